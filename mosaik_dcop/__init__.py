@@ -1,0 +1,1 @@
+"""Agents that island, restore and dispatch a pandapower grid inside mosaik."""

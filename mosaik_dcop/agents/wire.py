@@ -1,0 +1,33 @@
+"""The bytes that a message becomes: MessagePack, extended by NumPy arrays."""
+
+from typing import Any
+
+import msgpack
+import numpy as np
+
+_ARRAY = 1
+
+
+def encode(payload: Any) -> bytes:
+    """Serialise numbers, text, None, sequences, dicts and numeric arrays; refuse the rest."""
+    return msgpack.packb(payload, default=_encode_numpy)
+
+
+def decode(data: bytes) -> Any:
+    """The receiver's copy. Lists arrive as tuples, and arrays are read-only."""
+    return msgpack.unpackb(data, ext_hook=_decode_array, use_list=False, strict_map_key=False)
+
+
+def _encode_numpy(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return msgpack.ExtType(
+            _ARRAY, msgpack.packb((value.dtype.str, value.shape, value.tobytes()))
+        )
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"a message holds plain values and arrays, not {type(value).__name__}")
+
+
+def _decode_array(_code: int, data: bytes) -> np.ndarray:
+    dtype, shape, buffer = msgpack.unpackb(data)
+    return np.frombuffer(buffer, dtype).reshape(shape)

@@ -1,0 +1,32 @@
+"""The program: its commands, and how errors become messages and exit statuses."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from mosaik_dcop.cli import solve
+from mosaik_dcop.errors import InputError, MosaikDcopError
+
+app = typer.Typer(
+    help="Agents that island, restore and dispatch a pandapower grid inside mosaik.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command()(solve.solve)
+app.callback()(lambda: None)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    try:
+        app()
+    except (MosaikDcopError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,28 @@
+"""Options that several commands share."""
+
+from typing import Annotated, Any
+
+import typer
+
+from mosaik_dcop.errors import InputError
+from mosaik_dcop.files.documents import parse_value
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(help="A scenario file, or the name of a bundled scenario.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override one key; may be repeated."),
+]
+ForceOption = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    """The `--set` options as a mapping from dotted key to value."""
+    parsed = {}
+    for setting in settings or []:
+        key, equals, value = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {setting}: write KEY=VALUE, as in controller.method=none")
+        parsed[key.strip()] = parse_value(value)
+    return parsed

@@ -1,0 +1,50 @@
+"""`mosaik-dcop solve`."""
+
+import json
+import sys
+from typing import Annotated
+
+import typer
+
+from mosaik_dcop.cli.options import SetOption, parse_settings
+
+
+def solve(
+    problem: Annotated[str, typer.Argument(help="A problem file, or a bundled problem's name.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    algorithm: Annotated[str | None, typer.Option(help="Another than the kind's default.")] = None,
+    iterations: Annotated[int | None, typer.Option(help="Stop after so many iterations.")] = None,
+    gap: Annotated[float | None, typer.Option(help="Stop at this relative gap.")] = None,
+    window: Annotated[int | None, typer.Option(help="r-deeds: periods solved at once.")] = None,
+    device: Annotated[str | None, typer.Option(help="dispatch: auto, cpu or gpu.")] = None,
+    settings: SetOption = None,
+) -> None:
+    """Run one solver on a problem file, with no grid."""
+    from mosaik_dcop.solvers import problems
+
+    flags = {
+        "algorithm": algorithm,
+        "iterations": iterations,
+        "gap": gap,
+        "window": window,
+        "device": device,
+    }
+    options = {key: value for key, value in flags.items() if value is not None}
+    solution = problems.solve(problem, **options | parse_settings(settings))
+    for note in solution.notes:
+        print(f"note: {note}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(solution.as_dict()))
+        return
+    traffic = solution.traffic
+    print(f"algorithm  {solution.algorithm}")
+    print(f"objective  {solution.objective:.10g}")
+    print(f"bound      {solution.bound:.10g}")
+    print(f"time       {solution.seconds:.3f} s")
+    print(
+        f"messages   {traffic.messages:,} "
+        f"({traffic.bytes:,} B in all, the largest {traffic.max_message_bytes:,} B)"
+    )
+    for key, value in solution.plan.items():
+        text = json.dumps(value, ensure_ascii=False)
+        print(f"{key:10} {text if len(text) <= 400 else text[:400] + ' ... (--json prints all)'}")

@@ -1,0 +1,1 @@
+"""The dispatch method in the control loop."""

@@ -1,0 +1,1 @@
+"""The formation method in the control loop."""

@@ -1,0 +1,1 @@
+"""The islanding method in the control loop."""

@@ -1,0 +1,1 @@
+"""The partitioning method in the control loop."""

@@ -1,0 +1,1 @@
+"""The restoration method in the control loop."""

@@ -1,0 +1,1 @@
+"""Distributed constraint optimisation; knows nothing about power."""

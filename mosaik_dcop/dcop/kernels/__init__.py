@@ -1,0 +1,1 @@
+"""Table joins on the CPU and the GPU."""

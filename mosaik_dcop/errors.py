@@ -1,0 +1,36 @@
+"""The exceptions and warnings that users meet."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class MosaikDcopError(Exception):
+    """A run or a solve failed. The command line exits with status 1."""
+
+
+class InputError(MosaikDcopError, ValueError):
+    """A file, key or value is wrong. The command line exits with status 2."""
+
+
+class InfeasibleError(MosaikDcopError):
+    """No plan meets the constraints; the message says which part cannot be met."""
+
+
+class TooLargeError(MosaikDcopError):
+    """A table would pass the memory limit. Raised before it is allocated."""
+
+
+class InputWarning(UserWarning):
+    """The input was usable, but was read in a way that the user should know of."""
+
+
+def nearest_name(name: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the valid name closest to `name`, to end an error message with."""
+    names = {str(each).casefold(): str(each) for each in valid}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean '{names[close[0]]}'?"
+    if not names:
+        return "There is none to choose from."
+    shown = list(names.values())
+    return f"Choose from: {', '.join(shown[:12])}{', ...' if len(shown) > 12 else ''}."

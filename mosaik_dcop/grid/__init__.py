@@ -1,0 +1,1 @@
+"""The plant: a pandapower net with switching, islands and power flow."""

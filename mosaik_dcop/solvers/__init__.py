@@ -1,0 +1,1 @@
+"""One package per paper: a problem in, a solution out."""

@@ -1,0 +1,1 @@
+"""Scenarios, their runs and their results on disk."""

@@ -1,0 +1,1 @@
+"""Bundled scenarios, problem files and example mosaik scripts."""

@@ -1,0 +1,96 @@
+import operator
+
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mosaik_dcop.agents import AgentTimeoutError, Links, all_reduce, run_agents, spanning_tree
+
+PAIR = {"a": ["b"], "b": ["a"]}
+
+
+async def sum_over_tree(node, value):
+    tree = await spanning_tree(node)
+    return tree, await all_reduce(node, tree, value, operator.add)
+
+
+async def ping(node, payload):
+    if node.name == "a":
+        node.send("b", "ping", payload)
+        return payload
+    return (await node.receive("ping")).payload
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(st.integers(1, 25), st.integers(0, 40), st.integers(0, 1000))
+def test_each_group_builds_the_same_breadth_first_tree_whatever_the_timing(size, edges, seed):
+    graph = nx.relabel_nodes(nx.gnm_random_graph(size, edges, seed), str)
+    values = {name: int(name) for name in graph}
+    ideal = run_agents(sum_over_tree, values, graph.adj)
+    rough = Links(latency_s=0.01, jitter_s=0.1, loss=0.3, seed=seed)
+    assert run_agents(sum_over_tree, values, graph.adj, rough).results == ideal.results
+    for group in nx.connected_components(graph):
+        (root,) = (name for name in group if ideal.results[name][0].is_root)
+        hops = nx.shortest_path_length(graph, root)
+        for name in group:
+            tree, total = ideal.results[name]
+            assert total == sum(map(int, group))
+            assert all(ideal.results[child][0].parent == name for child in tree.children)
+            assert name == root or hops[name] == hops[tree.parent] + 1
+
+
+def test_agents_share_no_object():
+    table = np.arange(6.0).reshape(2, 3)
+    results = run_agents(ping, {"a": table, "b": None}, PAIR).results
+    assert np.array_equal(results["b"], table)
+    assert not np.shares_memory(results["a"], table)
+    assert not np.shares_memory(results["a"], results["b"])
+
+
+def test_only_plain_values_travel_and_only_to_neighbours():
+    with pytest.raises(TypeError, match="not range"):
+        run_agents(ping, {"a": range(3), "b": None}, PAIR)
+    with pytest.raises(ValueError, match="no neighbour 'b'"):
+        run_agents(ping, {"a": 1, "b": None}, {})
+
+
+def test_delay_is_latency_and_sending_time_on_every_hop():
+    links = Links(latency_s=0.5, bandwidth_bit_per_s=8, pairs=(("a", "x"), ("x", "b")))
+    traffic = run_agents(ping, {"a": 1, "b": None}, PAIR, links).traffic
+    assert (traffic.messages, traffic.bytes, traffic.critical_path) == (1, 5, 1)
+    assert traffic.elapsed_s == 2 * (0.5 + 5)
+
+
+def test_lost_messages_are_sent_again_in_order_and_counted():
+    async def stream(node, count):
+        if node.name == "a":
+            return [node.send("b", "number", number) for number in range(count)]
+        return [(await node.receive("number")).payload for _ in range(count)]
+
+    outcome = run_agents(stream, {"a": 4000, "b": 4000}, PAIR, Links(jitter_s=1, loss=0.2))
+    assert outcome.results["b"] == list(range(4000))
+    assert outcome.traffic.resent == pytest.approx(4000 * 0.2 / 0.8, rel=0.1)
+
+
+def test_an_agent_that_dies_is_noticed_by_a_timeout():
+    links = Links(latency_s=1, timeout_s=30, site_fails_at_s={"b": 0.5})
+    with pytest.raises(AgentTimeoutError, match="'b' is down") as caught:
+        run_agents(ping, {"a": 1, "b": None}, PAIR, links)
+    assert caught.value.traffic.elapsed_s == 31
+
+
+def test_messages_go_round_a_failed_link():
+    ring = (("a", "b"), ("a", "x"), ("x", "b"))
+    links = Links(latency_s=1, pairs=ring, link_fails_at_s={("b", "a"): 0})
+    assert run_agents(ping, {"a": 1, "b": None}, PAIR, links).traffic.elapsed_s == 2
+
+
+def test_a_timer_wakes_an_agent_and_a_deadlock_is_reported():
+    async def nap(node, _):
+        return await node.receive_within(3, "never"), node.now_s
+
+    assert run_agents(nap, {"a": None}, {}).results["a"] == (None, 3)
+    with pytest.raises(RuntimeError, match="nobody sends"):
+        run_agents(ping, {"b": None}, {})
