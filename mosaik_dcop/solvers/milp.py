@@ -1,0 +1,124 @@
+"""A mixed-integer linear model on HiGHS that can grow and be solved again."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+
+Terms = Iterable[tuple[int, float]]
+"""A linear expression, as (variable, coefficient). A variable may appear more than once."""
+
+_Status = highspy.HighsModelStatus
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When HiGHS stops. Nodes keep a result repeatable; seconds are only a backstop."""
+
+    gap: float = 0.0
+    nodes: int = 2**31 - 1
+    seconds: float = math.inf
+
+
+@dataclass(frozen=True)
+class Answer:
+    values: np.ndarray | None
+    """The best solution found, or None if there is none."""
+    objective: float
+    bound: float
+    infeasible: bool
+    timed_out: bool
+
+
+class Milp:
+    """Maximises. Variables and rows are numbered in the order in which they are added."""
+
+    def __init__(self) -> None:
+        self.highs = highspy.Highs()
+        self.highs.setOptionValue("output_flag", False)
+        self.highs.setOptionValue("threads", 1)
+        self.highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        self.variables = self.rows = 0
+        self._has_integers = False
+        # Handing HiGHS one row at a time is slow, so additions wait here until the next use.
+        self._new_variables: list[tuple[float, float, float, bool]] = []
+        self._new_rows: list[tuple[float, float, dict[int, float]]] = []
+
+    def variable(
+        self, low: float = 0.0, high: float = math.inf, gain: float = 0.0, integer: bool = False
+    ) -> int:
+        self._new_variables.append((low, high, gain, integer))
+        self._has_integers |= integer
+        self.variables += 1
+        return self.variables - 1
+
+    def binary(self, gain: float = 0.0) -> int:
+        return self.variable(0, 1, gain, integer=True)
+
+    def row(self, terms: Terms, low: float = -math.inf, high: float = math.inf) -> int:
+        merged: dict[int, float] = {}
+        for variable, coefficient in terms:
+            merged[variable] = merged.get(variable, 0.0) + coefficient
+        self._new_rows.append((low, high, merged))
+        self.rows += 1
+        return self.rows - 1
+
+    def set_gains(self, variables: Sequence[int], gains: Sequence[float] | np.ndarray) -> None:
+        self._flush()
+        self.highs.changeColsCost(len(variables), _indices(variables), np.asarray(gains, float))
+
+    def set_bounds(self, variable: int, low: float, high: float) -> None:
+        self._flush()
+        self.highs.changeColBounds(variable, low, high)
+
+    def set_row_bounds(self, row: int, low: float = -math.inf, high: float = math.inf) -> None:
+        self._flush()
+        self.highs.changeRowBounds(row, low, high)
+
+    def solve(self, budget: Budget | None = None, start: np.ndarray | None = None) -> Answer:
+        """The best solution within the budget. `start` holds values of the first variables."""
+        if not self.variables:
+            return Answer(np.zeros(0), 0.0, 0.0, infeasible=False, timed_out=False)
+        self._flush()
+        budget, highs = budget or Budget(), self.highs
+        highs.setOptionValue("mip_rel_gap", budget.gap)
+        highs.setOptionValue("mip_max_nodes", budget.nodes)
+        highs.setOptionValue("time_limit", budget.seconds)
+        if start is not None:
+            highs.setSolution(len(start), _indices(range(len(start))), np.asarray(start, float))
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        infeasible = status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
+        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        objective = info.objective_function_value if found else -math.inf
+        if infeasible:
+            bound = -math.inf
+        elif self._has_integers:
+            bound = info.mip_dual_bound
+        else:
+            bound = objective if status == _Status.kOptimal else math.inf
+        values = np.array(highs.getSolution().col_value) if found else None
+        return Answer(values, objective, bound, infeasible, status == _Status.kTimeLimit)
+
+    def _flush(self) -> None:
+        if self._new_variables:
+            low, high, gain, integer = np.array(self._new_variables, float).T.copy()
+            added = _indices(range(self.variables - len(low), self.variables))
+            self.highs.addVars(len(added), low, high)
+            self.highs.changeColsCost(len(added), added, gain)
+            self.highs.changeColsIntegrality(len(added), added, integer.astype(np.uint8))
+            self._new_variables.clear()
+        if self._new_rows:
+            lows, highs, rows = zip(*self._new_rows, strict=True)
+            starts = _indices(np.cumsum([0, *map(len, rows[:-1])]))
+            columns = _indices([variable for row in rows for variable in row])
+            values = np.array([value for row in rows for value in row.values()], float)
+            bounds = np.array(lows, float), np.array(highs, float)
+            self.highs.addRows(len(rows), *bounds, len(columns), starts, columns, values)
+            self._new_rows.clear()
+
+
+def _indices(numbers: Sequence[int] | np.ndarray) -> np.ndarray:
+    return np.asarray(numbers, np.int32)
