@@ -1,0 +1,63 @@
+"""A pseudo-tree by distributed depth-first search.
+
+A token walks the graph, and crosses each link once in each direction. Every link that is not in
+the tree then joins an agent to one of its ancestors. The tree does not depend on timing.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mosaik_dcop.agents import Message, Node, Tree
+from mosaik_dcop.agents.collectives import elect_leader
+
+
+@dataclass(frozen=True)
+class PseudoTree(Tree):
+    """One agent's place in a depth-first tree. The collectives take it as they take a `Tree`."""
+
+    depth: int = 0
+    pseudo_parents: tuple[str, ...] = ()
+    """Neighbours above the parent, the highest first."""
+    pseudo_children: tuple[str, ...] = ()
+    """Neighbours below the children."""
+
+
+async def pseudo_tree(
+    node: Node, peers: Sequence[str] | None = None, *, leads: bool | None = None
+) -> PseudoTree:
+    """A pseudo-tree over `peers` (default: all neighbours), which are visited in that order.
+
+    The agents elect the root, unless they know it: then `leads` is True at exactly one agent of
+    each connected group, and False at the others.
+    """
+    peers = node.neighbours if peers is None else peers
+    token: Message | None = None
+    if leads is None:
+        token = await elect_leader(node, peers, "token")
+    elif not leads:
+        token = await node.receive("token")
+    parent, depth = (token.sender, token.payload) if token else (None, 0)
+    children: list[str] = []
+    below: dict[str, None] = {}
+    depths_above: dict[str, int] = {}
+    for peer in peers:
+        if peer == parent or peer in below:
+            continue
+        node.send(peer, "token", depth + 1)
+        while (reply := await node.receive("token", "token-back")).kind == "token":
+            below[reply.sender] = None
+            node.send(reply.sender, "token-back", depth)
+        if reply.payload is None:
+            children.append(peer)
+        else:
+            depths_above[peer] = reply.payload
+    if parent is not None:
+        node.send(parent, "token-back")
+    above = sorted(depths_above, key=depths_above.__getitem__)
+    return PseudoTree(parent, tuple(children), depth, tuple(above), tuple(below))
+
+
+def lot(name: str, draw: int) -> bytes:
+    """A random rank for an agent, on which all agree without a message."""
+    return hashlib.blake2b(f"{draw} {name}".encode(), digest_size=8).digest()
