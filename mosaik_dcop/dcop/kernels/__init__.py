@@ -1,1 +1,6 @@
 """Table joins on the CPU and the GPU."""
+
+from mosaik_dcop.dcop.kernels.kernel import Device, Kernel
+from mosaik_dcop.dcop.kernels.table import Table
+
+__all__ = ["Device", "Kernel", "Table"]
