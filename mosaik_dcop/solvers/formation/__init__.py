@@ -1,1 +1,45 @@
-"""The formation solver."""
+"""Microgrid formation after Chen, Wang, Qiu and Zhao.
+
+"Resilient Distribution System by Microgrids Formation After Natural Disasters", IEEE Transactions
+on Smart Grid, 2016, doi:10.1109/TSG.2015.2429653. Local agents discover the feeder's state, and
+regional agents at the generators solve a MILP that gives each generator one microgrid.
+"""
+
+import functools
+
+import networkx as nx
+
+from mosaik_dcop.agents import Links
+from mosaik_dcop.errors import InfeasibleError
+from mosaik_dcop.solvers.formation.coordination import coordinate
+from mosaik_dcop.solvers.formation.planning import form_microgrids
+from mosaik_dcop.solvers.formation.problem import Options, Problem
+from mosaik_dcop.solvers.milp import Budget
+from mosaik_dcop.solvers.solution import Solution
+
+__all__ = ["Options", "Problem", "solve"]
+
+
+def solve(problem: Problem, options: Options, links: Links | None = None) -> Solution:
+    feeder = problem.feeder()
+    budget = Budget(options.gap, nodes=20_000, seconds=300)
+    planner = functools.partial(form_microgrids, allow_dark=options.allow_dark, budget=budget)
+    neighbours = nx.Graph(line.ends for line in feeder.lines).adj
+    agreement = coordinate(feeder, neighbours, options.algorithm, planner, links)
+    plan = agreement.plan
+    if plan.infeasible:
+        raise InfeasibleError(f"no plan is feasible: {plan.infeasible}")
+    served = [feeder.loads[index] for index in plan.served]
+    objective = float(sum(load.weight * load.p_kw for load in served))
+    return Solution(
+        options.algorithm,
+        objective,
+        max(objective, plan.bound),
+        {
+            "closed": list(plan.closed),
+            "served": [load.node for load in served],
+            "iterations": agreement.iterations,
+        },
+        agreement.traffic,
+        notes=plan.notes,
+    )

@@ -1,0 +1,124 @@
+"""Global information discovery (section IV): from each agent's readings to the whole state.
+
+Each scheme returns the state, which agents that do not want it may lack, and its iterations.
+"""
+
+import itertools
+import operator
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from mosaik_dcop.agents import Node, Tree, all_reduce, broadcast, reduce_up
+
+Scheme = Literal["tree", "metropolis", "optimal-step"]
+
+_MOST_DECIMALS = 6
+_MOST_DIGITS = 11  # leaves a double five digits for the rounding errors of the iteration
+
+
+class Readings(NamedTuple):
+    """The entries of the state vector that one agent measures."""
+
+    values: dict[int, float]
+    state_size: int
+
+    def as_vector(self) -> np.ndarray:
+        vector = np.zeros(self.state_size)
+        vector[list(self.values)] = list(self.values.values())
+        return vector
+
+
+async def discover(
+    node: Node, tree: Tree, readings: Readings, scheme: Scheme, wants_state: bool
+) -> tuple[np.ndarray | None, int]:
+    if scheme == "tree":
+        return await _collect_over_tree(node, tree, readings, wants_state)
+    if scheme == "metropolis":
+        steps = await _metropolis_steps(node)
+    else:
+        steps = dict.fromkeys(node.neighbours, await _optimal_step(node, tree))
+    return await _average_consensus(node, tree, readings, steps)
+
+
+async def _collect_over_tree(
+    node: Node, tree: Tree, readings: Readings, wants_state: bool
+) -> tuple[np.ndarray | None, int]:
+    """Readings go up the tree, and the state comes down the branches that want it."""
+    values, askers, height = dict(readings.values), [], 0
+    for child, (theirs, asks, below) in (await node.gather(tree.children, "readings")).items():
+        values |= theirs
+        askers += [child] if asks else []
+        height = max(height, below + 1)
+    if tree.parent is None:
+        state = Readings(values, readings.state_size).as_vector()
+    else:
+        node.send(tree.parent, "readings", (values, wants_state or bool(askers), height))
+        if not (wants_state or askers):
+            return None, 0
+        state = (await node.receive("state")).payload
+    node.send_all(askers, "state", state)
+    return state, 2 * height
+
+
+async def _metropolis_steps(node: Node) -> dict[str, float]:
+    """Eq. 36."""
+    degree = len(node.neighbours)
+    degrees = await node.exchange("degree", dict.fromkeys(node.neighbours, degree))
+    return {neighbour: 1 / (max(degree, theirs) + 1) for neighbour, theirs in degrees.items()}
+
+
+async def _optimal_step(node: Node, tree: Tree) -> float:
+    """2 / (λ₂ + λ_M), with the eigenvalues in rising order. It needs every link, but no reading."""
+    own = tuple((node.name, other) for other in node.neighbours if node.name < other)
+    links = await reduce_up(node, tree, own, operator.add)
+    step = 0.0
+    if tree.is_root and links:
+        eigenvalues = nx.laplacian_spectrum(nx.Graph(links))
+        step = 2 / (eigenvalues[1] + eigenvalues[-1])
+    return await broadcast(node, tree, step)
+
+
+async def _average_consensus(
+    node: Node, tree: Tree, readings: Readings, steps: Mapping[str, float]
+) -> tuple[np.ndarray, int]:
+    """Eq. 35, on readings scaled to whole numbers.
+
+    The average never changes and is whole. So once all neighbours round to the same vector, that
+    vector is the average exactly. Agents test this every `diameter` iterations, and a flag on
+    their messages tells everyone, by the next test, whether it held everywhere.
+    """
+    agents, diameter, scale = await _roll_call(node, tree, readings)
+    x = agents * np.rint(readings.as_vector() * scale)  # Eqs. 27, 28, 31, 32
+    rounded, settled = x, False
+    for iteration in itertools.count():
+        node.send_all(steps, "x", (x, settled))
+        heard = await node.gather(steps, "x")
+        settled = settled and all(flag for _, flag in heard.values())
+        if iteration % diameter == 0:
+            if settled:
+                break
+            rounded = np.rint(x)
+            settled = all(np.array_equal(np.rint(theirs), rounded) for theirs, _ in heard.values())
+        x = sum((steps[other] * (theirs - x) for other, (theirs, _) in heard.items()), x)
+    return rounded / scale, iteration + 1
+
+
+async def _roll_call(node: Node, tree: Tree, readings: Readings) -> tuple[int, int, float]:
+    """The number of agents, a bound on the hops between two, and what makes all readings whole."""
+    below = (await node.gather(tree.children, "height")).values()
+    height = max(below, default=-1) + 1
+    if tree.parent is not None:
+        node.send(tree.parent, "height", height)
+    values = readings.values.values()
+    exact = (d for d in range(_MOST_DECIMALS) if all(round(each, d) == each for each in values))
+    digits = len(str(int(max(map(abs, values), default=0))))
+    agents, height, decimals, digits = await all_reduce(
+        node,
+        tree,
+        (1, height, next(exact, _MOST_DECIMALS), digits),
+        lambda one, other: (one[0] + other[0], *map(max, one[1:], other[1:])),
+    )
+    return agents, max(1, 2 * height), 10.0 ** max(0, min(decimals, _MOST_DIGITS - digits))
