@@ -1,0 +1,117 @@
+"""Cost tables over named axes, and the min-plus arithmetic on them."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+Axis = str | int
+"""A variable's name, or the number of a partial sum."""
+Ranges = Mapping[Axis, range]
+Values = dict[Axis, int]
+
+_BLOCK_ENTRIES = 2**15
+
+
+class Table(NamedTuple):
+    scope: tuple[Axis, ...]
+    costs: np.ndarray
+
+
+def restrict(table: Table, covers: Ranges, ranges: Ranges, values: Values) -> Table:
+    """A view of a table over `covers`: at `values` where there is one, else over `ranges`."""
+    index: list[int | slice] = []
+    for axis in table.scope:
+        start = covers[axis].start
+        if axis in values:
+            index.append(values[axis] - start)
+        else:
+            index.append(slice(ranges[axis].start - start, ranges[axis].stop - start))
+    scope = tuple(axis for axis in table.scope if axis not in values)
+    return Table(scope, table.costs[(*index, ...)])
+
+
+def aligned(table: Table, scope: Sequence[Axis]) -> np.ndarray:
+    """A view with the axes of `scope`. Those that the table lacks have length 1."""
+    if table.scope == scope:
+        return table.costs
+    order = [table.scope.index(axis) for axis in scope if axis in table.scope]
+    index = [slice(None) if axis in table.scope else None for axis in scope]
+    return table.costs.transpose(order)[(*index, ...)]
+
+
+def union(*scopes: Sequence[Axis]) -> tuple[Axis, ...]:
+    return tuple(dict.fromkeys(axis for scope in scopes for axis in scope))
+
+
+def join(one: Table, other: Table) -> Table:
+    scope = union(one.scope, other.scope)
+    return Table(scope, np.asarray(aligned(one, scope) + aligned(other, scope)))
+
+
+def project(table: Table, axis: Axis) -> Table:
+    scope = tuple(each for each in table.scope if each != axis)
+    return Table(scope, np.asarray(table.costs.min(axis=table.scope.index(axis))))
+
+
+def convolve(long: np.ndarray, short: np.ndarray, first: int, length: int) -> np.ndarray:
+    """out[k] = min over i + j = first + k of long[i] + short[j]. Further axes broadcast."""
+    if long.ndim == 1:
+        return _convolve_vectors(long, short, first, length)
+    out = np.full((length, *np.broadcast_shapes(long.shape[1:], short.shape[1:])), np.inf)
+    long = np.ascontiguousarray(long)
+    for j, row in enumerate(short):
+        if np.isinf(row).all():
+            continue
+        start, stop = max(first, j), min(first + length, j + len(long))
+        # A block at a time, so that the sums stay in the processor's cache.
+        step = max(1, _BLOCK_ENTRIES * length // out.size)
+        for at in range(start, stop, step):
+            target = out[at - first : min(at + step, stop) - first]
+            np.minimum(target, long[at - j : at - j + len(target)] + row, out=target)
+    return out
+
+
+def _convolve_vectors(long: np.ndarray, short: np.ndarray, first: int, length: int) -> np.ndarray:
+    margin = len(short) - 1
+    padded = np.full(len(long) + 2 * margin, np.inf)
+    padded[margin : margin + len(long)] = long
+    shifted = as_strided(
+        padded[margin + first :], (len(short), length), (-padded.itemsize, padded.itemsize)
+    )
+    allowed = np.flatnonzero(short < np.inf)
+    out = np.full(length, np.inf)
+    step = max(1, _BLOCK_ENTRIES // length)
+    for at in range(0, len(allowed), step):
+        rows = allowed[at : at + step]
+        sums = shifted[rows]
+        sums += short[rows, None]
+        np.minimum(out, sums.min(axis=0), out=out)
+    return out
+
+
+def fold(costs: np.ndarray, first: int, length: int) -> np.ndarray:
+    """out[k] = min over i + j = first + k of costs[i, j]."""
+    out = np.full((length, *costs.shape[2:]), np.inf)
+    for j in range(costs.shape[1]):
+        start, stop = max(first, j), min(first + length, j + len(costs))
+        if start < stop:
+            target = out[start - first : stop - first]
+            np.minimum(target, costs[start - j : stop - j, j], out=target)
+    return out
+
+
+def scaled(costs: np.ndarray, position: int, coefficient: int) -> np.ndarray:
+    """The table with one axis running over coefficient · value, from the lowest up."""
+    before = (slice(None),) * position
+    if coefficient < 0:
+        costs = costs[(*before, slice(None, None, -1))]
+    stride = abs(coefficient)
+    if stride == 1:
+        return costs
+    shape = list(costs.shape)
+    shape[position] = (shape[position] - 1) * stride + 1
+    spread = np.full(shape, np.inf)
+    spread[(*before, slice(None, None, stride))] = costs
+    return spread
