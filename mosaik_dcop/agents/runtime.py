@@ -7,12 +7,15 @@ on every run, so no object is ever shared between two agents.
 
 import heapq
 import itertools
+import math
 import pickle
+from collections import Counter
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from mosaik_dcop.agents.links import Carrier, Links
+from mosaik_dcop.agents.carrier import Carrier, Trip
+from mosaik_dcop.agents.links import Links
 from mosaik_dcop.agents.node import Envelope, Node, Wait
 from mosaik_dcop.agents.traffic import Traffic
 from mosaik_dcop.errors import MosaikDcopError
@@ -65,40 +68,47 @@ class _Run(Generic[Result]):
     ) -> None:
         self._nodes, self._agents, self._links = nodes, agents, links
         self._sites = {name: sites.get(name, name) for name in nodes}
-        self._carrier = None if links.is_ideal else Carrier(links)
-        self._events: list[tuple[float, int, str, Envelope | Wait]] = []
+        self._carrier = Carrier(links)
+        self._is_instant = links.is_ideal and self._carrier.joins(self._sites.values())
+        self._events: list[tuple[float, int, str, Envelope | Trip | Wait | None]] = []
         self._order = itertools.count()
-        self._last_arrival_s: dict[tuple[str, str], float] = {}
+        self._sent: Counter[tuple[str, str]] = Counter()
+        self._delivered: Counter[tuple[str, str]] = Counter()
+        self._early: dict[tuple[tuple[str, str], int], Envelope] = {}
         self._waits: dict[str, Wait] = {}
         self._results: dict[str, Result] = {}
         self._now_s = 0.0
         self._messages = self._bytes = self._max_bytes = self._longest_chain = 0
-        self._undeliverable = False
+        self._give_up_s, self._failure = math.inf, ""
 
     def finish(self) -> Outcome[Result]:
+        for name, site in self._sites.items():
+            if site in self._links.site_fails_at_s:
+                self._schedule(max(0.0, self._links.site_fails_at_s[site]), name, None)
         for name in self._nodes:
-            if not self._is_down(name, 0.0):
+            if not self._is_down(name):
                 self._resume(name)
-        while self._events:
+        while self._events and self._events[0][0] <= self._give_up_s:
             at_s, _, name, event = heapq.heappop(self._events)
-            wait = self._waits.get(name)
-            if isinstance(event, Wait):
-                if event is wait and not self._is_down(name, at_s):
-                    self._now_s = at_s
+            if isinstance(event, Envelope):
+                self._now_s = at_s
+                self._deliver(event)
+            elif isinstance(event, Trip):
+                self._now_s = at_s
+                self._carry(event)
+            elif event is None:
+                if name not in self._results:
+                    self._fail(at_s, f"agent '{name}' is down")
+            elif event is self._waits.get(name):
+                self._now_s = at_s
+                if not self._is_down(name):
                     self._resume(name)
-                continue
-            self._now_s = at_s
-            if self._is_down(name, at_s):
-                continue
-            self._nodes[name].deliver(event)
-            if wait and event.kind in wait.kinds and wait.sender in (None, event.sender):
-                self._resume(name)
         if len(self._results) < len(self._nodes):
             raise self._stall()
         return Outcome({name: self._results[name] for name in self._nodes}, self._traffic())
 
-    def _is_down(self, name: str, at_s: float) -> bool:
-        return self._carrier is not None and self._carrier.is_down(self._sites[name], at_s)
+    def _is_down(self, name: str) -> bool:
+        return self._carrier.is_down(self._sites[name], self._now_s)
 
     def _resume(self, name: str) -> None:
         node = self._nodes[name]
@@ -121,34 +131,59 @@ class _Run(Generic[Result]):
         self._bytes += size_bytes
         self._max_bytes = max(self._max_bytes, size_bytes)
         self._longest_chain = max(self._longest_chain, envelope.chain_length)
-        if self._carrier is None:
+        if self._is_instant:
             self._schedule(self._now_s, envelope.receiver, envelope)
             return
         pair = (envelope.sender, envelope.receiver)
-        origin, target = self._sites[envelope.sender], self._sites[envelope.receiver]
-        arrival_s = self._carrier.arrival_s(origin, target, size_bytes, self._now_s)
-        if arrival_s is None:
-            self._undeliverable = True
-            return
-        # Jitter must not let a message overtake an earlier one.
-        arrival_s = self._last_arrival_s[pair] = max(arrival_s, self._last_arrival_s.get(pair, 0))
-        self._schedule(arrival_s, envelope.receiver, envelope)
+        route = self._carrier.route(self._sites[pair[0]], self._sites[pair[1]], self._now_s)
+        self._move(Trip(envelope, self._sent[pair], size_bytes, route))
+        self._sent[pair] += 1
 
-    def _schedule(self, at_s: float, name: str, event: Envelope | Wait) -> None:
+    def _move(self, trip: Trip) -> None:
+        self._schedule(self._carrier.advance(trip, self._now_s), trip.envelope.receiver, trip)
+
+    def _carry(self, trip: Trip) -> None:
+        if not trip.route:
+            self._lose(trip.envelope)
+            return
+        if not trip.has_arrived:
+            self._move(trip)
+            return
+        # A message that has overtaken an earlier one waits for it.
+        pair = (trip.envelope.sender, trip.envelope.receiver)
+        self._early[pair, trip.number] = trip.envelope
+        while envelope := self._early.pop((pair, self._delivered[pair]), None):
+            self._delivered[pair] += 1
+            if not self._is_down(envelope.receiver):
+                self._deliver(envelope)
+
+    def _deliver(self, envelope: Envelope) -> None:
+        self._nodes[envelope.receiver].deliver(envelope)
+        wait = self._waits.get(envelope.receiver)
+        if wait and envelope.kind in wait.kinds and wait.sender in (None, envelope.sender):
+            self._resume(envelope.receiver)
+
+    def _schedule(self, at_s: float, name: str, event: Envelope | Trip | Wait | None) -> None:
+        """Queue a message, a timer, or with None the agent's death."""
         heapq.heappush(self._events, (at_s, next(self._order), name, event))
 
+    def _lose(self, envelope: Envelope) -> None:
+        if envelope.receiver not in self._results:
+            self._fail(self._now_s, f"agent '{envelope.sender}' cannot reach '{envelope.receiver}'")
+
+    def _fail(self, at_s: float, failure: str) -> None:
+        """The first silence starts the timeout, which also ends agents that would poll for ever."""
+        if not self._failure:
+            self._give_up_s, self._failure = at_s + self._links.timeout_s, failure
+
     def _stall(self) -> Exception:
-        unfinished = [name for name in self._nodes if name not in self._results]
-        dead = [name for name in unfinished if self._is_down(name, self._now_s)]
-        if not dead and not self._undeliverable:
-            waits = "; ".join(f"'{name}' for {self._waits[name].kinds}" for name in unfinished[:5])
-            return RuntimeError(f"the agents wait for messages that nobody sends: {waits}")
-        self._now_s += self._links.timeout_s
-        cause = f"agent '{dead[0]}' is down" if dead else "a link is down"
-        return AgentTimeoutError(f"the agents timed out: {cause}", self._traffic())
+        if not self._failure:
+            waits = (f"'{name}' for {wait.kinds}" for name, wait in self._waits.items())
+            shown = "; ".join(itertools.islice(waits, 5))
+            return RuntimeError(f"the agents wait for messages that nobody sends: {shown}")
+        self._now_s = self._give_up_s
+        return AgentTimeoutError(f"the agents timed out: {self._failure}", self._traffic())
 
     def _traffic(self) -> Traffic:
-        resent = self._carrier.resent if self._carrier else 0
-        return Traffic(
-            self._messages, self._bytes, self._max_bytes, self._longest_chain, resent, self._now_s
-        )
+        sizes = self._messages, self._bytes, self._max_bytes
+        return Traffic(*sizes, self._longest_chain, self._carrier.resent, self._now_s)

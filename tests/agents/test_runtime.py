@@ -78,7 +78,7 @@ def test_an_agent_that_dies_is_noticed_by_a_timeout():
     links = Links(latency_s=1, timeout_s=30, site_fails_at_s={"b": 0.5})
     with pytest.raises(AgentTimeoutError, match="'b' is down") as caught:
         run_agents(ping, {"a": 1, "b": None}, PAIR, links)
-    assert caught.value.traffic.elapsed_s == 31
+    assert caught.value.traffic.elapsed_s == 0.5 + 30
 
 
 def test_messages_go_round_a_failed_link():
