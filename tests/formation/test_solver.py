@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -86,16 +87,16 @@ def test_a_dense_mesh_is_refused_before_its_model_is_built():
 @pytest.mark.parametrize(
     ("table", "key", "value", "message"),
     [
-        ("lines", "to", "7011", "lines.1.to: there is no node '7011'. Did you mean"),
+        ("lines", "to", "7011", "lines[1].to: there is no node '7011'. Did you mean"),
         ("lines", "to", "701", "both ends are at node '701'"),
-        ("nodes", "id", "701", "nodes.1.id: '701' repeats nodes.0.id"),
-        ("nodes", "p_kw", -1, "nodes.1.p_kw"),
-        ("nodes", "switch", "shut", "nodes.1.switch"),
-        ("generators", "node", "702", "'702' repeats generators.0.node"),
+        ("nodes", "id", "701", "nodes[1].id: '701' repeats nodes[0].id"),
+        ("nodes", "p_kw", -1, "nodes[1].p_kw"),
+        ("nodes", "switch", "shut", "nodes[1].switch"),
+        ("generators", "node", "702", "'702' repeats generators[0].node"),
     ],
 )
 def test_bad_input_is_refused_by_key(table, key, value, message):
     problem = paper_case()
     problem[table][1][key] = value
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=re.escape(message)):
         solve(problem)

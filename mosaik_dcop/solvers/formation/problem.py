@@ -66,13 +66,13 @@ class Problem(Section):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         ids = [node.id for node in self.nodes]
-        _refuse_repeats("nodes.{}.id", ids)
-        _refuse_repeats("generators.{}.node", [generator.node for generator in self.generators])
-        used = {f"generators.{k}.node": each.node for k, each in enumerate(self.generators)}
+        _refuse_repeats("nodes[{}].id", ids)
+        _refuse_repeats("generators[{}].node", [generator.node for generator in self.generators])
+        used = {f"generators[{k}].node": each.node for k, each in enumerate(self.generators)}
         for index, line in enumerate(self.lines):
-            used |= {f"lines.{index}.from": line.from_, f"lines.{index}.to": line.to}
+            used |= {f"lines[{index}].from": line.from_, f"lines[{index}].to": line.to}
             if line.from_ == line.to:
-                raise ValueError(f"lines.{index}: both ends are at node '{line.to}'")
+                raise ValueError(f"lines[{index}]: both ends are at node '{line.to}'")
         known = set(ids)
         for key, name in used.items():
             if name not in known:
