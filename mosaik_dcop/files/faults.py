@@ -63,17 +63,22 @@ def describe_faults(model: type[BaseModel], error: ValidationError) -> list[str]
     for fault in _likeliest_branches(faults, level=0):
         by_path.setdefault(fault.path, []).append(fault)
     causes = {path: _cause(found) for path, found in by_path.items()}
-    for path, found in by_path.items():
-        if found[0].error["type"] == "missing" and path:
-            # A misspelt key is one fault, though it leaves the right key missing.
-            offer = f"Did you mean '{path[-1]}'?"
-            if any(other[:-1] == path[:-1] and offer in causes[other] for other in causes):
-                del causes[path]
-        elif found[0].error["type"] == "too_short":
-            # pydantic counts only the sound entries.
-            if any(other != path and other[: len(path)] == path for other in causes):
-                del causes[path]
-    return [f"{_spell(path)}: {cause}" if path else cause for path, cause in causes.items()]
+    return [
+        f"{_spell(path)}: {cause}" if path else cause
+        for path, cause in causes.items()
+        if not _follows_from_another(by_path[path][0], causes)
+    ]
+
+
+def _follows_from_another(fault: _Fault, causes: dict[KeyPath, str]) -> bool:
+    """A misspelt key leaves the right one missing, and a faulty entry leaves its list short."""
+    path = fault.path
+    if fault.error["type"] == "missing" and path:
+        offer = f"Did you mean '{path[-1]}'?"
+        return any(other[:-1] == path[:-1] and offer in causes[other] for other in causes)
+    if fault.error["type"] == "too_short":
+        return any(other != path and other[: len(path)] == path for other in causes)
+    return False
 
 
 def _place(model: type[BaseModel], error: Any) -> _Fault:

@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mosaik_dcop.errors import InputError, nearest_name
+from mosaik_dcop.errors import InputError, InputWarning, nearest_name
 
 _HEADER = re.compile(r"([A-Za-z_]\w*) ?\.(.+)\. ?([A-Za-z_][^.]*)")
 _USUAL_TABLES = ("load", "sgen", "gen", "storage", "ext_grid", "source")
@@ -75,11 +76,12 @@ def read_layout(cells: Sequence[object], renamed: Mapping[str, str], origin: str
     meanings = _renamed_meanings(names, renamed, origin) if renamed else _own_meanings(names)
     time_positions = _time_positions(names, meanings, origin)
     if not renamed:
-        meanings = {
-            position: name
+        others = (
+            name
             for position, name in enumerate(names)
-            if name.casefold() not in _INDEX_NAMES and position not in time_positions
-        }
+            if position not in meanings and position not in time_positions
+        )
+        _leave_out([name for name in others if name.casefold() not in _INDEX_NAMES], origin)
     divisors: dict[ProfileColumn, float] = {}
     for meaning in meanings.values():
         column, divisor = _parse_header(meaning, origin)
@@ -87,6 +89,27 @@ def read_layout(cells: Sequence[object], renamed: Mapping[str, str], origin: str
             raise InputError(f"{origin}: two columns set {column}; remove one.")
         divisors[column] = divisor
     return Layout(names, time_positions, tuple(meanings), tuple(divisors), tuple(divisors.values()))
+
+
+def _leave_out(names: Sequence[str], origin: str) -> None:
+    """A column of remarks is passed over aloud; a profile with a broken header is refused."""
+    for name in names:
+        if name.casefold().startswith(_USUAL_TABLES) or name.count(".") > 1:
+            raise _malformed(name, origin)
+    if names:
+        warnings.warn(
+            f"{origin}: left out {', '.join(map(repr, names[:10]))}, as a profile's header has "
+            "the form TABLE.INDEX_OR_NAME.COLUMN.",
+            InputWarning,
+            stacklevel=2,
+        )
+
+
+def _malformed(header: str, origin: str) -> InputError:
+    return InputError(
+        f"{origin}: the header '{header}' is not of the form TABLE.INDEX_OR_NAME.COLUMN, such "
+        "as load.3.p_mw. Rename it, or name the columns to read in profiles.columns."
+    )
 
 
 def _own_meanings(names: Sequence[str]) -> dict[int, str]:
@@ -131,10 +154,7 @@ def _time_positions(
 def _parse_header(header: str, origin: str) -> tuple[ProfileColumn, float]:
     match = _HEADER.fullmatch(header)
     if not match or not match[2].strip():
-        raise InputError(
-            f"{origin}: the header '{header}' is not of the form TABLE.INDEX_OR_NAME.COLUMN, such "
-            "as load.3.p_mw. Rename it, or name the columns to read in profiles.columns."
-        )
+        raise _malformed(header, origin)
     try:
         column, divisor = _parse_quantity(match[3].casefold())
     except ValueError as error:

@@ -207,7 +207,7 @@ def _start_on_the_file_clock(
 
 
 def _in_zone(column: TimeColumn, moments: list[datetime], zone: tzinfo) -> list[datetime]:
-    """Place local times. Of an hour that the clocks repeat, the file's order tells which is meant."""
+    """Place local times. In an hour that the clocks repeat, the order of the rows decides."""
     placed = []
     newest_first = moments[0].replace(tzinfo=None) > moments[-1].replace(tzinfo=None)
     previous, repeating = None, False

@@ -18,8 +18,6 @@ from mosaik_dcop.grid.tidying import tidy_net
 
 __all__ = ["load_net", "tidy_net"]
 
-_LIBRARY_LOGGERS = ("pandapower", "simbench")
-
 
 def load_net(reference: str, folder: Path) -> pandapowerNet:
     """The tidied net for `pandapower:FUNCTION`, `simbench:CODE` or a path from `folder`."""
@@ -40,18 +38,15 @@ def load_net(reference: str, folder: Path) -> pandapowerNet:
 @contextmanager
 def _quiet_libraries() -> Iterator[None]:
     """Hold back the libraries' notes on their own internals, and let our warnings through."""
-    loggers = [logging.getLogger(name) for name in _LIBRARY_LOGGERS]
-    levels = [logger.level for logger in loggers]
+    disabled_before = logging.root.manager.disable
+    logging.disable()  # the CIM converter's loggers have no common parent
     try:
-        for logger in loggers:
-            logger.setLevel(logging.CRITICAL + 1)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", InputWarning)
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        logging.disable(disabled_before)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=4)
 

@@ -35,7 +35,7 @@ _NUMBER_COLUMNS = {
     "ext_grid": ("vm_pu",),
 }
 # What an empty cell means; None where it would be a guess.
-_FLAG_DEFAULTS = {"in_service": None, "closed": None, "slack": False}
+FLAG_DEFAULTS = {"in_service": None, "closed": None, "slack": False}
 _FLAG_WORDS = {
     **dict.fromkeys(["true", "1", "1.0", "yes", "wahr", "closed"], True),
     **dict.fromkeys(["false", "0", "0.0", "no", "falsch", "open"], False),
@@ -87,7 +87,7 @@ def _tidy_table(table: _Table) -> None:
     rows = table.rows
     if rows.index.has_duplicates:
         table.refuse(np.flatnonzero(rows.index.duplicated()), "two rows have this index")
-    for column, default in _FLAG_DEFAULTS.items():
+    for column, default in FLAG_DEFAULTS.items():
         if column in rows and rows[column].dtype != bool:
             _tidy_flags(table, column, default)
     for column in _BUS_COLUMNS.get(table.name, ()):
