@@ -15,6 +15,7 @@ from mosaik_dcop.files.validation import Section
 
 SLACK_MW = 1e-7
 """How far a value may pass a limit through rounding alone."""
+_MOST_LEVELS = 10_000_000
 
 
 def level_at_least(p_mw: float, step_mw: float) -> int:
@@ -178,6 +179,13 @@ class Problem(Section):
     def _ranges_hold_a_level(self) -> Self:
         if not self.generators and not self.loads:
             raise ValueError("there is neither a generator nor a load")
+        spans_mw = [generator.p_max_mw - generator.p_min_mw for generator in self.generators]
+        spans_mw += [max(load.p_max_mw) - min(load.p_min_mw) for load in self.loads]
+        if max(spans_mw) > _MOST_LEVELS * self.step_mw:
+            raise ValueError(
+                f"step_mw {self.step_mw:g} cuts a range of {max(spans_mw):g} MW into more than "
+                f"{_MOST_LEVELS:,} levels; choose a larger step"
+            )
         cause = f"allows no multiple of step_mw {self.step_mw:g}"
         for index, generator in enumerate(self.generators):
             if not generator.levels(self.step_mw).size:

@@ -1,0 +1,164 @@
+"""The join of two tables whose rows hold line flows, cut down to the most promising rows.
+
+DEEDS keeps every row, and R-DEEDS one per total. Here a row is judged by its regret plus what the
+agents outside the subtree would lose in restoring the balance and the line limits, if they
+answered prices smoothly. At the root nobody is outside, and the judgement is exact.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+_PASSES = 8
+_CELLS_PER_LEVEL = 8  # rows whose flows agree this closely are rivals, and only the best stays
+_OUT_OF_REACH = 1e24
+
+
+class Rows(NamedTuple):
+    """Joint choices of some units."""
+
+    shifts: np.ndarray
+    """[row, constraint]: how far the total and the watched flows lie from their means."""
+    regret: np.ndarray
+
+
+class Outside(NamedTuple):
+    """The constraints of one period, and how the other units can help to meet them."""
+
+    flows: np.ndarray
+    """The imbalance and then each watched flow, with every unit at its mean."""
+    limits: np.ndarray
+    prices: np.ndarray
+    flexibility: np.ndarray
+    """[constraint, constraint]: how the others move each flow when each price rises by one."""
+    reach: tuple[float, float]
+    """How far below and above their mean the others' total can go."""
+
+
+def join(first: Rows, second: Rows, outside: Outside, width: int) -> tuple[Rows, np.ndarray]:
+    """At most `width` rows, the best first, and for each the pair of rows that it came from."""
+    # The balance is solved for in closed form, which leaves the lines far less coupled.
+    give = outside.flexibility[0, 0]
+    carried = outside.flexibility[0] / give
+    coupling = outside.flexibility - give * np.outer(carried, carried)
+    np.fill_diagonal(coupling, np.maximum(coupling.diagonal(), 1e-9 * give))
+    coupling[0, 0] = give
+    carried[0] = 0.0
+    ours, theirs = first.shifts + outside.flows, second.shifts
+    order = np.argsort(second.regret, kind="stable")
+    pairs = _best_pairs(
+        ours - np.outer(ours[:, 0], carried),
+        first.regret,
+        (theirs - np.outer(theirs[:, 0], carried))[order],
+        second.regret[order],
+        coupling,
+        outside.limits,
+        outside.prices,
+        *outside.reach,
+        width,
+    )
+    pairs[:, 1] = order[pairs[:, 1]]
+    one, other = pairs.T
+    shifts = first.shifts[one] + second.shifts[other]
+    return Rows(shifts, first.regret[one] + second.regret[other]), pairs
+
+
+@numba.njit(cache=True)
+def _best_pairs(
+    first: np.ndarray,
+    first_regret: np.ndarray,
+    second: np.ndarray,
+    second_regret: np.ndarray,
+    coupling: np.ndarray,
+    limits: np.ndarray,
+    prices: np.ndarray,
+    below: float,
+    above: float,
+    width: int,
+) -> np.ndarray:
+    constraints = len(limits)
+    pairs, losses = np.zeros((width, 2), np.int64), np.full(width, np.inf)
+    cells, count = np.zeros(width, np.int64), 0
+    flows, moved = np.empty(constraints), np.empty(constraints)
+    for one in range(len(first)):
+        for other in range(len(second)):
+            loss = first_regret[one] + second_regret[other]
+            if loss >= losses[-1]:
+                break
+            surplus = first[one, 0] + second[other, 0]
+            loss += surplus**2 / (2 * coupling[0, 0])
+            beyond = max(surplus + below, -surplus - above)
+            if beyond > 0.5:
+                loss += _OUT_OF_REACH * beyond
+            if loss >= losses[-1]:
+                continue
+            cell = round(surplus * _CELLS_PER_LEVEL)
+            for line in range(1, constraints):
+                flows[line] = first[one, line] + second[other, line]
+                cell = cell * 1_000_003 + round(flows[line] * _CELLS_PER_LEVEL)
+            loss += _line_loss(flows, moved, coupling, limits, prices, losses[-1] - loss)
+            if loss < losses[-1]:
+                count = _insert(pairs, losses, cells, count, one, other, loss, cell)
+    return pairs[:count]
+
+
+@numba.njit(cache=True)
+def _line_loss(
+    flows: np.ndarray,
+    prices: np.ndarray,
+    coupling: np.ndarray,
+    limits: np.ndarray,
+    old_prices: np.ndarray,
+    enough: float,
+) -> float:
+    """The loss from overloads and from unused room on priced lines, by coordinate ascent on the
+    line prices. The estimate only grows, so it may stop at `enough`."""
+    loss = 0.0
+    for line in range(1, len(flows)):
+        prices[line] = old_prices[line]
+    for _ in range(_PASSES):
+        before = loss
+        for line in range(1, len(flows)):
+            give, limit, old = coupling[line, line], limits[line], prices[line]
+            unpriced = flows[line] - give * old
+            new = (min(max(unpriced, -limit), limit) - unpriced) / give
+            change = new - old
+            if change != 0:
+                loss -= change * (flows[line] + 0.5 * give * change) + limit * (abs(new) - abs(old))
+                if loss >= enough:
+                    return np.inf
+                prices[line] = new
+                for each in range(1, len(flows)):
+                    flows[each] += coupling[line, each] * change
+        if loss - before <= 0.01 * loss:
+            break
+    return loss
+
+
+@numba.njit(cache=True)
+def _insert(
+    pairs: np.ndarray,
+    losses: np.ndarray,
+    cells: np.ndarray,
+    count: int,
+    one: int,
+    other: int,
+    loss: float,
+    cell: int,
+) -> int:
+    """Put a pair into the sorted beam, in place of its cell's rival or of the worst."""
+    at = 0
+    while at < count and cells[at] != cell:
+        at += 1
+    if at < count and losses[at] <= loss:
+        return count
+    if at == count:
+        count = min(count + 1, len(losses))
+        at = count - 1
+    while at and losses[at - 1] > loss:
+        pairs[at, 0], pairs[at, 1] = pairs[at - 1, 0], pairs[at - 1, 1]
+        losses[at], cells[at] = losses[at - 1], cells[at - 1]
+        at -= 1
+    pairs[at, 0], pairs[at, 1], losses[at], cells[at] = one, other, loss, cell
+    return count

@@ -1,0 +1,152 @@
+"""One unit's dynamic programme over its ramp-limited trajectories.
+
+A trajectory that earns `score` has the weight exp(score / temperature). The best score gives the
+bound. The weighted mean and covariance are the slope and curvature of a smoothed bound, which
+Newton's method can minimise. A pass costs the same for any ramp.
+
+A row stands for a set of partial trajectories: their best score, their weight relative to that
+score, and then the weighted sum of their level in each earlier period.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+_NEGLIGIBLE = -60.0  # an exponent below which a weight no longer shows in a sum
+
+
+@numba.njit(cache=True)
+def weigh(
+    score: np.ndarray, ramp: int, temperature: float
+) -> tuple[float, float, np.ndarray, np.ndarray, np.ndarray]:
+    """For `score[period, level]`: the best total, the smoothed total, what each level loses
+    against its period's best, and the mean and covariance of the levels."""
+    periods, levels = score.shape
+    regret, mean = np.empty((periods, levels)), np.zeros(periods)
+    covariance = np.zeros((periods, periods))
+    tied = ramp < levels - 1
+    ahead = _look_ahead(score, ramp, temperature) if tied else np.empty((0, 0, 0))
+    rows = _fresh_rows(levels, 2 + periods if tied else 2)
+    best = smoothed = 0.0
+    for period in range(periods):
+        for level in range(levels):
+            rows[level, 0] += score[period, level]
+            worth = rows[level, 0]
+            if tied and worth > -np.inf:
+                weight = rows[level, 1] * ahead[period, level, 1]
+                worth += ahead[period, level, 0] + temperature * math.log(max(weight, 1e-300))
+            regret[period, level] = -worth
+        least, shares, weight = _shares(regret[period], temperature)
+        for level in range(levels):
+            mean[period] += shares[level] * level
+        for level in range(levels):
+            if shares[level] > 0:
+                lever = shares[level] * (level - mean[period])
+                covariance[period, period] += lever * (level - mean[period])
+                for earlier in range(period if tied else 0):
+                    term = lever * rows[level, 2 + earlier] / max(rows[level, 1], 1e-300)
+                    covariance[period, earlier] += term
+                    covariance[earlier, period] += term
+        if not tied or period == periods - 1:
+            best += _largest(rows, 0)
+            smoothed += temperature * math.log(weight) - least
+            rows = _fresh_rows(levels, 2)
+        else:
+            for level in range(levels):
+                rows[level, 2 + period] = rows[level, 1] * level
+            rows = _within_ramp(rows, 3 + period, ramp, temperature)
+            smoothed += temperature * _rescale(rows)
+    return best, smoothed, regret, mean, covariance
+
+
+@numba.njit(cache=True)
+def _look_ahead(score: np.ndarray, ramp: int, temperature: float) -> np.ndarray:
+    """[period, level]: the row of all ways to go on from there."""
+    periods, levels = score.shape
+    ahead, rows = np.empty((periods, levels, 2)), _fresh_rows(levels, 2)
+    for period in range(periods - 1, -1, -1):
+        for level in range(levels):
+            ahead[period, level, 0], ahead[period, level, 1] = rows[level, 0], rows[level, 1]
+            rows[level, 0] += score[period, level]
+        if period:
+            rows = _within_ramp(rows, rows.shape[1], ramp, temperature)
+            _rescale(rows)
+    return ahead
+
+
+@numba.njit(cache=True)
+def _within_ramp(rows: np.ndarray, used: int, ramp: int, temperature: float) -> np.ndarray:
+    """For each level, the union of the rows within `ramp` of it (van Herk's sliding window)."""
+    levels, block = len(rows), 2 * ramp + 1
+    from_start, to_end, union = rows.copy(), rows.copy(), np.zeros(rows.shape)
+    for level in range(1, levels):
+        if level % block:
+            _unite(from_start, level, from_start, level - 1, used, temperature)
+    for level in range(levels - 2, -1, -1):
+        if (level + 1) % block:
+            _unite(to_end, level, to_end, level + 1, used, temperature)
+    for level in range(levels):
+        low, high = max(level - ramp, 0), min(level + ramp, levels - 1)
+        union[level, 0] = -np.inf
+        if low % block:
+            _unite(union, level, to_end, low, used, temperature)
+        if low % block == 0 or low // block != high // block:
+            _unite(union, level, from_start, high, used, temperature)
+    return union
+
+
+@numba.njit(cache=True)
+def _unite(
+    rows: np.ndarray, at: int, others: np.ndarray, other: int, used: int, temperature: float
+) -> None:
+    if others[other, 0] == -np.inf:
+        return
+    lead = (others[other, 0] - rows[at, 0]) / temperature
+    factor = math.exp(-abs(lead)) if -abs(lead) > _NEGLIGIBLE else 0.0
+    own, theirs = (factor, 1.0) if lead > 0 else (1.0, factor)
+    rows[at, 0] = max(rows[at, 0], others[other, 0])
+    for column in range(1, used):
+        rows[at, column] = own * rows[at, column] + theirs * others[other, column]
+
+
+@numba.njit(cache=True)
+def _shares(regret: np.ndarray, temperature: float) -> tuple[float, np.ndarray, float]:
+    """Shift `regret` to start at 0. Gives the shift, each level's share and the total weight."""
+    least, shares, weight = np.inf, np.zeros(len(regret)), 0.0
+    for each in regret:
+        least = min(least, each)
+    for level in range(len(regret)):
+        regret[level] -= least
+        if -regret[level] / temperature > _NEGLIGIBLE:
+            shares[level] = math.exp(-regret[level] / temperature)
+            weight += shares[level]
+    for level in range(len(regret)):
+        shares[level] /= weight
+    return least, shares, weight
+
+
+@numba.njit(cache=True)
+def _rescale(rows: np.ndarray) -> float:
+    """Keep the weights from overflowing on a long horizon. Gives the logarithm of the divisor."""
+    divisor = _largest(rows, 1)
+    for level in range(len(rows)):
+        for column in range(1, rows.shape[1]):
+            rows[level, column] /= divisor
+    return math.log(divisor)
+
+
+@numba.njit(cache=True)
+def _largest(rows: np.ndarray, column: int) -> float:
+    largest = -np.inf
+    for level in range(len(rows)):
+        largest = max(largest, rows[level, column])
+    return largest
+
+
+@numba.njit(cache=True)
+def _fresh_rows(levels: int, columns: int) -> np.ndarray:
+    rows = np.zeros((levels, columns))
+    for level in range(levels):
+        rows[level, 1] = 1.0
+    return rows
