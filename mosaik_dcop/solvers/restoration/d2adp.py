@@ -5,6 +5,7 @@ smart grids", AAMAS 2015. `plain` is its Algorithm 1. `improved` starts from bet
 reshapes the trees between iterations. `central` is the global MILP of Table 2.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -24,11 +25,14 @@ from mosaik_dcop.solvers.restoration.tbdp import Choice, choose_loads
 PAPER_K = 0.4
 _REGION_NODES = 50
 """Branch-and-bound nodes for one region's MILP. Its bound holds wherever the search stops."""
+_HALVE_AFTER = 10
+"""Iterations with no better bound, after which `plain` halves its step."""
 _MILP_VERTICES = 40
 """In `improved`, a larger region solves the LP relaxation instead."""
 _MILP_EVERY = 10
 _EXCHANGE_ROUNDS = 4
-_NOISE = 0.2
+_NOISES = (0.2, 0.6, 1.5)
+"""Tried in turn, for one round each time that no exchange gains. In mean weights."""
 
 
 @dataclass
@@ -89,6 +93,7 @@ async def operate(node: Node, data: tuple[Region, Options]) -> Record:
 async def plain(agent: Agent, record: Record, options: Options) -> None:
     subproblem = Subproblem(agent.region, integer=True)
     prices = dict.fromkeys(agent.region.peers, 0.0)
+    damping, least_dual, idle = 1.0, math.inf, 0
     while True:
         response = _solve_region(subproblem, prices, record, options)
         dual = await record.add_bound(agent, response.bound)
@@ -96,7 +101,12 @@ async def plain(agent: Agent, record: Record, options: Options) -> None:
         await record.add_plan(agent, await choose_loads(agent, forest, options.k or PAPER_K))
         if record.ends(options):
             return
-        prices = await polyak_step(agent, prices, response, dual - record.worth)
+        # Eq. 18 aims at the plan's worth. While that is far too low, the prices swing for ever.
+        idle = 0 if dual < least_dual else idle + 1
+        least_dual = min(least_dual, dual)
+        if idle == _HALVE_AFTER:
+            damping, idle = damping / 2, 0
+        prices = await polyak_step(agent, prices, response, damping * (dual - record.worth))
 
 
 async def improved(agent: Agent, record: Record, options: Options) -> None:
@@ -115,10 +125,10 @@ async def improved(agent: Agent, record: Record, options: Options) -> None:
     subproblem = Subproblem(region, integer=True) if small else relaxed
     exchange = BranchExchange(agent, classes, record.totals)
     forest = await _span(agent, _lengths_along(flows, region, record.totals))
-    stuck = False
+    stuck, noises = False, itertools.cycle(_NOISES)
     while True:
         for _ in range(_EXCHANGE_ROUNDS):
-            moved = await exchange.round(forest, _NOISE if stuck else 0.0)
+            moved = await exchange.round(forest, next(noises) if stuck else 0.0)
             forest, stuck = moved or forest, moved is None
         await record.add_plan(agent, await choose_loads(agent, forest, options.k))
         if len(record.history) % _MILP_EVERY == 0:

@@ -76,5 +76,5 @@ def _summed(histories: list[list[tuple[float, float]]]) -> tuple[tuple[float, fl
         latest = [history[min(iteration, len(history) - 1)] for history in histories]
         worth, bound = (math.fsum(figures[side] for figures in latest) for side in (0, 1))
         # A tight bound can fall short of the plan by HiGHS's tolerance, and by no more.
-        summed.append((worth, worth if math.isclose(worth, bound, rel_tol=1e-6) else bound))
+        summed.append((worth, worth if bound < worth <= bound * (1 + 1e-6) else bound))
     return tuple(summed)

@@ -1,0 +1,103 @@
+"""D²ADP on the reference networks, beside the paper's figures and central HiGHS.
+
+`python -m benchmarks.restoration [default] [plain] [central]` prints the named tables, or all.
+`central` takes over four minutes, because HiGHS gets 120 s on each layered network.
+"""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from benchmarks.measure import SHARED, Measurement, measure_alone, print_table
+from mosaik_dcop.solvers.problems import solve
+from mosaik_dcop.solvers.solution import Solution
+
+# Tables 3 and 4 of Agrawal et al. 2015: certified %, seconds, total kb, largest message in kb.
+PAPER = {
+    "56-sinks-7-regions": (97.3, 8.7, 119.7, 0.3),
+    "56-sinks-15-regions": (89.1, 8.6, 178.3, 0.2),
+    "56-sinks-56-regions": (87.8, 17.8, 639.7, 0.3),
+    "119-sinks-10-regions": (91.7, 15.0, 219.5, 0.5),
+    "119-sinks-20-regions": (78.3, 15.5, 272.9, 0.4),
+    "119-sinks-119-regions": (70.1, 41.0, 1086.3, 0.5),
+    "10-layers": (88.0, 247.2, 910.7, 5.4),
+    "30-layers": (86.4, 786.0, 16858.9, 8.9),
+}
+LAYERED = ("10-layers", "30-layers")
+HIGHS_CAP_S = 120
+
+
+def solved(case: str, options: dict[str, Any]) -> Solution:
+    return solve(SHARED / "problems" / f"restoration-{case}.json", **options)
+
+
+def run(case: str, **options: Any) -> Measurement:
+    return measure_alone(solved, case, options)
+
+
+def certified(solution: Solution) -> str:
+    return f"{100 * solution.objective / solution.bound:.1f}"
+
+
+def beside_the_paper(algorithm: str, cases: list[str]) -> None:
+    cpu_seconds = {}
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for case in cases:
+            ours = run(case, algorithm=algorithm)
+            solution, traffic = ours.value, ours.value.traffic
+            share, seconds, total_kb, largest_kb = PAPER[case]
+            cpu_seconds[case] = ours.cpu_seconds
+            yield (
+                case,
+                f"{solution.objective:g} / {solution.bound:g}",
+                f"{certified(solution)} ({share})",
+                len(solution.history),
+                f"{ours.cpu_seconds:.2f} ({seconds:g})",
+                f"{traffic.messages:,}",
+                f"{traffic.bytes / 1e3:,.0f} ({total_kb:,.0f})",
+                f"{traffic.max_message_bytes / 1e3:.1f} ({largest_kb})",
+                round(ours.peak_mib),
+            )
+
+    print(f"\n`{algorithm}`, with the paper's figures in brackets:")
+    header = "Network|Plan / bound|Certified %|Iterations|CPU s|Messages|Total kB|Largest kB|MiB"
+    print_table(header.split("|"), rows())
+    if set(LAYERED) <= set(cases):
+        growth = cpu_seconds["30-layers"] / cpu_seconds["10-layers"]
+        print(f"\nFrom 10 to 30 layers, time grows {growth:.1f} times.")
+
+
+def against_highs() -> Iterator[tuple[Any, ...]]:
+    """HiGHS stops at the gap that the agents proved, so at a plan about as good as theirs."""
+    for case in ("56-sinks-7-regions", "119-sinks-10-regions", *LAYERED):
+        ours = run(case, gap=0.08)
+        gap = 1 - ours.value.objective / ours.value.bound
+        highs = run(case, algorithm="central", gap=gap, time_limit_s=HIGHS_CAP_S)
+        capped = "> " if highs.value.notes else ""
+        yield (
+            case,
+            f"{ours.value.objective:g} ({certified(ours.value)} %)",
+            f"{ours.cpu_seconds:.2f}",
+            round(ours.peak_mib),
+            f"{highs.value.objective:g} ({certified(highs.value)} %)",
+            f"{highs.cpu_seconds:.2f}{' (capped)' if capped else ''}",
+            round(highs.peak_mib),
+            f"{capped}{highs.cpu_seconds / ours.cpu_seconds:.1f}",
+        )
+
+
+def main(tables: list[str]) -> None:
+    print("The networks are generated at the paper's sizes. They are not its networks.")
+    if "default" in tables:
+        beside_the_paper("d2adp-plus", list(PAPER))
+    if "plain" in tables:
+        beside_the_paper("d2adp", [case for case in PAPER if case not in LAYERED])
+    if "central" in tables:
+        print("\nUntil 92 % is certified:")
+        header = "Network|Agents' plan|CPU s|MiB|HiGHS's plan|CPU s|MiB|HiGHS / agents"
+        print_table(header.split("|"), against_highs())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["default", "plain", "central"])
