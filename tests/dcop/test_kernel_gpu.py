@@ -1,0 +1,137 @@
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+from mosaik_dcop.dcop.kernels import Kernel, Table, gpu
+from mosaik_dcop.dcop.kernels import kernel as kernel_module
+from mosaik_dcop.errors import InputError, TooLargeError
+from mosaik_dcop.solvers import problems
+from tests.dcop.kernel_cases import LONGEST_SIDE, assert_same, random_joins, random_table
+from tests.dcop.kernel_host import HostCupy
+from tests.dispatch.deeds_cases import congested_problem
+
+CPU = Kernel("cpu")
+
+
+@pytest.fixture(autouse=True)
+def forget_the_device():
+    gpu.obstacle.cache_clear()
+    gpu._compiled.cache_clear()
+    yield
+    gpu.obstacle.cache_clear()
+    gpu._compiled.cache_clear()
+
+
+@pytest.fixture
+def host_cupy(monkeypatch, tmp_path):
+    compiler = shutil.which("g++") or shutil.which("clang++")
+    if compiler is None:
+        pytest.skip("building the CUDA source for the host needs g++ or clang++")
+    cupy = HostCupy(compiler, tmp_path)
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    return cupy
+
+
+@pytest.fixture(params=["host build", "real GPU"])
+def on_gpu(request):
+    if request.param == "host build":
+        request.getfixturevalue("host_cupy")
+    else:
+        # Not gpu.obstacle(): a wrong kernel on a working GPU must fail, not skip.
+        cupy = pytest.importorskip("cupy", reason="needs CuPy and an NVIDIA GPU")
+        try:
+            cupy.cuda.runtime.getDeviceCount()
+        except cupy.cuda.runtime.CUDARuntimeError as error:
+            pytest.skip(f"needs an NVIDIA GPU: {error}")
+    return Kernel("gpu")
+
+
+@pytest.mark.parametrize("axes", LONGEST_SIDE)
+def test_nvrtc_compiles_the_kernel(axes):
+    pytest.importorskip("cupy", reason="needs CuPy and nvidia-cuda-nvrtc-cu12, but no GPU")
+    from cupy.cuda import nvrtc
+
+    program = nvrtc.createProgram(gpu.source(axes), "max_plus.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, ["--gpu-architecture=sm_75"])
+        assert b".entry max_plus(" in nvrtc.getPTX(program)
+        assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
+        assert not nvrtc.getProgramLog(program).strip()
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+def test_joins_and_splits_equal_the_cpus(on_gpu):
+    for axes in LONGEST_SIDE:
+        for first, second, *limits in random_joins(axes, 16):
+            joined, expected = (k.join(first, second, *limits) for k in (on_gpu, CPU))
+            assert_same(on_gpu.fetch(joined), expected)
+            again = on_gpu.fetch(on_gpu.join(joined, second))
+            assert_same(again, CPU.join(expected, second))
+            for total in np.argwhere(again.values > -np.inf)[:3] + again.low:
+                assert on_gpu.split(joined, second, total) == CPU.split(expected, second, total)
+
+
+def test_a_table_with_more_cells_than_threads_is_filled(on_gpu, monkeypatch):
+    monkeypatch.setattr(gpu, "_MOST_BLOCKS", 2)
+    tables = [random_table(np.random.default_rng(0), shape) for shape in ((40, 50), (3, 4))]
+    assert_same(on_gpu.fetch(on_gpu.join(*tables)), CPU.join(*tables))
+
+
+def test_r_deeds_gives_the_cpus_schedule(on_gpu):
+    case, options = congested_problem(0, periods=4), {"algorithm": "r-deeds", "window": 2}
+    ours, cpus = (problems.solve(case, device=device, **options) for device in ("gpu", "cpu"))
+    assert (ours.plan, ours.bound) == (cpus.plan, cpus.bound)
+
+
+def test_tables_stay_on_the_device_between_joins(host_cupy):
+    kernel = Kernel("gpu")
+    host_cupy.uploads = host_cupy.downloads = host_cupy.launches = 0
+    joined = Table(np.zeros(5), (0,))
+    for _ in range(4):
+        joined = kernel.join(joined, Table(np.zeros(3), (0,)))
+    assert (host_cupy.launches, host_cupy.uploads, host_cupy.downloads) == (4, 5, 0)
+    assert kernel.fetch(joined).values.tolist() == [0] * 13
+    assert host_cupy.downloads == 1
+
+
+def test_auto_moves_to_the_gpu_at_the_first_large_join(host_cupy, monkeypatch):
+    monkeypatch.setattr(kernel_module, "_LEAST_PAIRS_FOR_GPU", 1000)
+    auto, small, large = Kernel(), Table(np.zeros(3), (0,)), Table(np.zeros(40), (0,))
+    assert not gpu.holds(auto.join(small, large).values)
+    assert host_cupy.launches == 0
+    assert gpu.holds(auto.join(auto.join(large, large), small).values)
+    assert not gpu.holds(CPU.join(large, large).values)
+
+
+def test_a_full_device_is_reported_as_too_large(host_cupy):
+    kernel, table = Kernel("gpu"), Table(np.zeros(40), (0,))
+    host_cupy.free_cells = 50
+    with pytest.raises(TooLargeError, match="79 cells does not fit on the GPU"):
+        kernel.join(table, table)
+
+
+def test_without_cupy_gpu_says_what_to_install_and_auto_takes_the_cpu(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(kernel_module, "_LEAST_PAIRS_FOR_GPU", 0)
+    with pytest.raises(InputError, match=r"pip install 'mosaik-dcop\[gpu\]'"):
+        Kernel("gpu")
+    table = Table(np.arange(2.0), (0,))
+    assert Kernel("auto").join(table, table).values.tolist() == [0, 1, 2]
+
+
+def test_without_a_driver_gpu_gives_the_cause(host_cupy):
+    def no_driver():
+        raise RuntimeError("cudaErrorInsufficientDriver")
+
+    host_cupy.cuda.runtime.getDeviceCount = no_driver
+    with pytest.raises(InputError, match=r"cudaErrorInsufficientDriver.* Install an NVIDIA"):
+        Kernel("gpu")
+
+
+def test_a_device_that_joins_wrongly_is_refused(host_cupy):
+    host_cupy.RawKernel = lambda source, name: lambda grid, block, arguments: None
+    with pytest.raises(InputError, match="a trial join gave"):
+        Kernel("gpu")
