@@ -9,7 +9,7 @@ import yaml
 
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.files.limits import MAX_JSON_BYTES, MAX_NESTING, MAX_YAML_BYTES
-from mosaik_dcop.files.plain_yaml import parse_yaml
+from mosaik_dcop.files.plain_yaml import TOO_DEEP, parse_yaml
 from mosaik_dcop.files.text import read_text
 
 _JSON_TOKEN = re.compile(r'("(?:[^"\\]++|\\.)*+"?)(\s*:)?|[\[\]{}]')
@@ -67,7 +67,7 @@ def _check_json_structure(text: str, path: Path) -> None:
         elif token[0] in "[{":
             keys_by_level.append(set())
             if len(keys_by_level) > MAX_NESTING + 1:
-                cause = f"values are nested deeper than the limit of {MAX_NESTING} levels"
+                cause = TOO_DEEP
         elif token[0] in "]}" and len(keys_by_level) > 1:
             keys_by_level.pop()
         if cause:
@@ -92,6 +92,14 @@ def _describe_yaml_error(error: yaml.MarkedYAMLError, text: str) -> str:
     cause = str(error.problem)
     if re.match(r" *\t", line):
         cause = "YAML is indented with spaces, and this line has a tab"
+    elif (space := re.search(r"(^ *|:|-)\xa0", text, re.MULTILINE)) and (
+        space_line := text.count("\n", 0, space.start())
+    ) <= number:
+        number, cause = space_line, "replace the no-break space with a plain one"
+    elif "nesting depth" in cause:  # libyaml reads ahead, and may meet its own limit first
+        cause = TOO_DEEP
+    elif "cannot start any token" in cause:
+        cause = "put text that starts with `, @ or % in quotes"
     elif "escape" in cause or "hexdecimal" in cause:
         cause = "a backslash in double quotes starts an escape; use single quotes or /"
     elif "mapping values are not allowed" in cause:

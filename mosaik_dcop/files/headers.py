@@ -167,8 +167,8 @@ def _parse_quantity(text: str) -> tuple[str, float]:
     bracketed = _BRACKETED_UNIT.fullmatch(text)
     name, unit = (bracketed[1], bracketed[2].strip()) if bracketed else (text, "")
     name = re.sub(r"[ -]", "_", name)
-    if name == "scaling" and unit in ("", "-", "pu", "%"):
-        return name, 100.0 if unit == "%" else 1.0
+    if name == "scaling" and unit in ("", "-", "pu"):
+        return name, 1.0
     symbol, _, suffix = name.partition("_")
     if symbol not in ("p", "q") or (suffix and suffix not in _POWER_UNITS):
         return text, 1.0

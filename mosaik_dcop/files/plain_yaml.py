@@ -13,6 +13,8 @@ import yaml
 
 from mosaik_dcop.files.limits import MAX_NESTING, MAX_YAML_VALUES
 
+TOO_DEEP = f"values are nested deeper than the limit of {MAX_NESTING} levels"
+
 _WORDS = {
     **dict.fromkeys(["", "~", "null", "Null", "NULL"]),
     **dict.fromkeys(["true", "True", "TRUE"], True),
@@ -86,7 +88,7 @@ class _Builder:
         self._count += count
         self._deepest = max(self._deepest, depth)
         if depth > MAX_NESTING:
-            _refuse(event, f"values are nested deeper than the limit of {MAX_NESTING} levels")
+            _refuse(event, TOO_DEEP)
         if self._count > MAX_YAML_VALUES:
             _refuse(
                 event,

@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 _SEPARATORS = ",;\t| "
 _TITLE_ROWS = 100  # how far down we look for the header
 _CHUNK_CELLS = 200_000
+_DRIFT = timedelta(milliseconds=10)
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,17 @@ def _read_excel(
 
 def _excel_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs record a wrong size
-    return enumerate(sheet.iter_rows(values_only=True), start=1)
+    for number, cells in enumerate(sheet.iter_rows(values_only=True), start=1):
+        yield (
+            number,
+            [_without_drift(each) if isinstance(each, datetime) else each for each in cells],
+        )
+
+
+def _without_drift(moment: datetime) -> datetime:
+    """Times dragged down a sheet drift by milliseconds, and 08:15:00.004 would miss its step."""
+    whole = (moment + _DRIFT).replace(microsecond=0)
+    return whole if abs(whole - moment) < _DRIFT else moment
 
 
 def _choose_sheet(

@@ -105,11 +105,13 @@ def _decode_code_page(data: bytes, path: Path, remedy: str) -> str:
     """No file marks its code page, so take the commonest and show the user what it gives."""
     if b"\0" in data.rstrip(b"\0"):
         raise InputError(f"{path}: this is not a text file.")
+    as_utf8 = data.decode("utf-8", errors="replace")
+    broken = as_utf8.count("\ufffd")
+    if len(as_utf8) - len(as_utf8.encode("ascii", errors="ignore")) - broken > 2 * broken:
+        word, line = _word_at(as_utf8, as_utf8.index("\ufffd"))
+        raise InputError(f"{path}, line {line}: the file is UTF-8 but for '{word}'. Retype that.")
     text = data.decode("cp1252", errors="replace")
-    odd = next(re.finditer(r"[^\x00-\x7f]\w{0,20}", text)).start()
-    word = re.split(r"\W", text[max(0, odd - 20) : odd])[-1]
-    word += text[odd] + re.split(r"\W", text[odd + 1 : odd + 20])[0]
-    line = text.count("\n", 0, odd) + 1
+    word, line = _word_at(text, next(re.finditer(r"[^\x00-\x7f]", text)).start())
     warnings.warn(
         f"{path} is not UTF-8 and was read as Windows-1252, which gives '{word}' in line {line}. "
         f"If that is wrong, {remedy}.",
@@ -117,3 +119,10 @@ def _decode_code_page(data: bytes, path: Path, remedy: str) -> str:
         stacklevel=2,
     )
     return text
+
+
+def _word_at(text: str, position: int) -> tuple[str, int]:
+    """The word around a character, and its line."""
+    before = re.split(r"\W", text[max(0, position - 20) : position])[-1]
+    after = re.split(r"\W", text[position + 1 : position + 20])[0]
+    return before + text[position] + after, text.count("\n", 0, position) + 1
