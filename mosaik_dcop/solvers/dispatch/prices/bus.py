@@ -130,6 +130,7 @@ class Bus:
         watched: np.ndarray,
         flows: np.ndarray,
         prices: np.ndarray,
+        trust: np.ndarray,
         flexibility: np.ndarray,
         width: int,
     ) -> np.ndarray:
@@ -152,7 +153,7 @@ class Bus:
                 origins.append(np.arange(len(rows.regret))[:, None] * [0, 1])
                 continue
             rest = flexibility - inside
-            give = rest[2:].reshape(ridge.shape) + ridge
+            give = rest[2:].reshape(ridge.shape) * np.outer(trust, trust) + ridge
             outside = beam.Outside(flows, limits, prices, give, (rest[0], rest[1]))
             rows, pairs = beam.join(rows, parts[part][0], outside, width)
             origins.append(pairs)

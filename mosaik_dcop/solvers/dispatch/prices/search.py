@@ -10,10 +10,12 @@ from mosaik_dcop.solvers.dispatch.prices.pricing import Pricing, Response, respo
 
 _COOLING = 4.0
 _STEPS_PER_TEMPERATURE = 10
-_STEPS_PER_PERIOD = 3
+_STEPS_PER_PERIOD = 6
+_RETRIES = 3
+_DISTRUST = 0.15
 _WATCH_LEVELS = 2.0  # a line this near its limit is followed through the joins
 _OVERLOAD_LEVELS = 1e-7
-_IDLE_SWEEPS = 3
+_IDLE_SWEEPS = 5
 
 
 class _Sweep(NamedTuple):
@@ -60,6 +62,7 @@ class Search:
         self._worth = np.full(self._periods, -np.inf)
         self._excess = np.full(self._periods, np.inf)
         self._optimal = np.zeros(self._periods, bool)
+        self._failures = np.zeros(self._periods, int)
         self._history: list[tuple[float, float]] = []
 
     async def run(self) -> Verdict:
@@ -97,7 +100,8 @@ class Search:
         ladder: list[Response] = []
         while pricing.steps < budget and self._bound >= self._floor:
             steps = min(_STEPS_PER_TEMPERATURE, budget - pricing.steps)
-            now = await pricing.improve(await respond(self._root, 0, prices, temperature), steps)
+            now = await respond(self._root, 0, prices, temperature)
+            now = await pricing.improve(now, steps)
             gain = ladder[-1].bound - now.bound if ladder else np.inf
             ladder.append(now)
             self._bound = min(self._bound, now.bound)
@@ -131,17 +135,21 @@ class Search:
 
     async def _reschedule(self, guide: Response, start: int, end: int, sweep: _Sweep) -> None:
         """Settle a window's periods one by one, pricing the open ones again each time."""
-        worth, excess = self._worth.copy(), self._excess.copy()
+        worth, excess, prices = self._worth.copy(), self._excess.copy(), guide.prices.copy()
         pricing = Pricing(self._root, 30 * guide.temperature)
-        prices = guide.prices[:, start:end]
-        while start < end:
-            now = await respond(self._root, start, prices, guide.temperature)
+        windows = [(start, end, sweep.backwards)]
+        while windows:
+            start, end, backwards = windows.pop()
+            now = await respond(self._root, start, prices[:, start:end].copy(), guide.temperature)
             now = await pricing.improve(now, _STEPS_PER_PERIOD)
-            if sweep.backwards:
-                period, prices, end = end - 1, now.prices[:, :-1], end - 1
-            else:
-                period, prices, start = start, now.prices[:, 1:], start + 1
+            prices[:, start:end] = now.prices
+            # A period that has failed before goes first, while the ramps leave it most room.
+            in_turn = range(start, end)[:: -1 if backwards else 1]
+            period = max(in_turn, key=lambda each: self._failures[each])
             worth[period], excess[period] = await self._settle(now, period, sweep.width)
+            self._failures[period] += excess[period] > 0
+            sides = (start, period, True), (period + 1, end, False)
+            windows += [side for side in sides if side[0] < side[1]]
         better = (-excess.sum(), worth.sum()) > (-self._excess.sum(), self._worth.sum())
         if better:
             self._worth, self._excess = worth, excess
@@ -151,15 +159,21 @@ class Search:
         """Fix one period's levels. Gives their worth, and how far they miss the constraints."""
         flows, prices = now.flows[:, period - now.start], now.prices[:, period - now.start]
         watch = (prices != 0) | (abs(flows) > self._limits - _WATCH_LEVELS)
+        trust, retries = np.ones(len(flows)), _RETRIES
         while True:
             watched = np.flatnonzero(watch)
             flexibility = await self._root.ask("flexibility", period, watched)
-            state = watched, flows[watched], prices[watched], flexibility
+            state = watched, flows[watched], prices[watched], trust[watched], flexibility
             answer = await self._root.ask("settle_by_beam", period, *state, width)
             overloaded = abs(answer[1:]) > self._limits + _OVERLOAD_LEVELS
-            if not (overloaded & ~watch).any():
+            if (overloaded & ~watch).any():
+                watch |= overloaded
+            elif overloaded.any() and retries:
+                # The subtrees counted on relief that whole levels could not give.
+                trust[overloaded] *= _DISTRUST
+                retries -= 1
+            else:
                 return answer[0], self._excess_of(answer[1:])
-            watch |= overloaded
 
     def _excess_of(self, flows: np.ndarray) -> float:
         excess = abs(flows) - self._limits
