@@ -1,5 +1,4 @@
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -30,7 +29,7 @@ def host_cupy(monkeypatch, tmp_path):
     if compiler is None:
         pytest.skip("building the CUDA source for the host needs g++ or clang++")
     cupy = HostCupy(compiler, tmp_path)
-    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    monkeypatch.setattr(gpu, "_import_cupy", lambda: cupy)
     return cupy
 
 
@@ -114,7 +113,7 @@ def test_a_full_device_is_reported_as_too_large(host_cupy):
 
 
 def test_without_cupy_gpu_says_what_to_install_and_auto_takes_the_cpu(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(gpu, "_import_cupy", lambda: __import__("cupy_is_absent"))
     monkeypatch.setattr(kernel_module, "_LEAST_PAIRS_FOR_GPU", 0)
     with pytest.raises(InputError, match=r"pip install 'mosaik-dcop\[gpu\]'"):
         Kernel("gpu")

@@ -120,7 +120,7 @@ def test_the_memory_that_a_refusal_names_is_enough():
         with pytest.raises(TooLargeError, match="Choose a smaller window") as caught:
             r_deeds(case, window=3, memory_limit_mib=1)
         assert tracemalloc.get_traced_memory()[1] < 2**20
-        needed_mib = int(re.search(r"need (\d+) MiB", str(caught.value))[1]) + 1
+        needed_mib = int(re.search(r"need (\d+) MiB", str(caught.value))[1])
         r_deeds(case, window=3, memory_limit_mib=needed_mib)
         assert needed_mib / 4 < tracemalloc.get_traced_memory()[1] / 2**20 < needed_mib
     finally:

@@ -24,7 +24,7 @@ def source(axes: int) -> str:
 def obstacle() -> str | None:
     """Why no GPU can be used and what to do about it, or None once a trial join came out right."""
     try:
-        import cupy
+        cupy = _import_cupy()
     except ImportError as error:
         return (
             f"CuPy cannot be imported ({error}). "
@@ -54,8 +54,7 @@ def convolve(first: Any, second: Any, skipped: Index, shape: Index) -> Any:
 
     Operands on the host are uploaded. The result stays on the device.
     """
-    import cupy
-
+    cupy = _import_cupy()
     wide, narrow = (first, second) if first.size >= second.size else (second, first)
     cells = math.prod(shape)
     try:
@@ -74,6 +73,10 @@ def convolve(first: Any, second: Any, skipped: Index, shape: Index) -> Any:
 
 @functools.cache
 def _compiled(axes: int) -> Any:
-    import cupy
+    return _import_cupy().RawKernel(source(axes), "max_plus")
 
-    return cupy.RawKernel(source(axes), "max_plus")
+
+def _import_cupy() -> Any:
+    import cupy  # optional, and slow to import
+
+    return cupy

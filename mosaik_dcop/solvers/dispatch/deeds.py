@@ -173,7 +173,7 @@ def _aggregate(bus: Bus, columns: _Columns, one: _Rows, other: _Rows) -> tuple[_
                 f"from 0; the nearest that was tried misses by {miss_mw:.3g} MW"
             )
         viable = still
-    _require_rows(bus, np.count_nonzero(viable), len(columns.caps_mw))
+    _require_rows(bus, int(np.count_nonzero(viable)), len(columns.caps_mw))
     origin = np.array(np.nonzero(viable))
     sums = one.columns[origin[0]] + other.columns[origin[1]]
     worth = one.worth[origin[0]] + other.worth[origin[1]]

@@ -69,7 +69,7 @@ async def require_memory(node: Node, tree: Tree, bus: Bus, offers: Sequence[Offe
     needed_mib = await needed_memory_mib(node, tree, offers)
     if needed_mib > bus.options.memory_limit_mib:
         raise TooLargeError(
-            f"the tables need {needed_mib:,.0f} MiB, and memory_limit_mib is "
+            f"the tables need {np.ceil(needed_mib):.6g} MiB, and memory_limit_mib is "
             f"{bus.options.memory_limit_mib:g}. Choose a smaller window, a larger step_mw, "
             "or the algorithm 'prices'."
         )
