@@ -7,6 +7,7 @@ no tag can create an object, and a limit strikes before the rest of the file is 
 
 import copy
 import re
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import yaml
@@ -60,7 +61,8 @@ class _Builder:
     """Builds values from events, and counts them as if every alias were written out."""
 
     def __init__(self, text: str) -> None:
-        self.events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+        self.events: Iterator[Any] = yaml.parse(text, loader)
         self._anchors: dict[str, tuple[Any, int, int]] = {}  # value, its count, its height
         self._count = 0
         self._deepest = 0

@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from pandapower import pandapowerNet
 
@@ -23,7 +24,8 @@ def read_cgmes(path: Path) -> pandapowerNet:
     """The model in a zip archive or a folder, of CGMES 2.4.15 or 3.0."""
     if find_spec("lxml") is None:
         raise InputError(f"{path}: CIM needs lxml. Install it with: pip install 'mosaik-dcop[cim]'")
-    from pandapower.converter.cim.cim2pp.from_cim import from_cim
+    from pandapower.converter.cim.cim2pp.from_cim import from_cim_dict
+    from pandapower.converter.cim.cim_classes import CimParser
 
     parts = list(_Unpacker(path).xml_files())
     heads = b"".join(part[:_HEAD_BYTES].replace(b"\0", b"") for part in parts)
@@ -33,19 +35,33 @@ def read_cgmes(path: Path) -> pandapowerNet:
             f"{path}: found no {' or '.join(missing)} profile of a CGMES model. "
             "Name the zip archive or the folder that holds all of the model's files."
         )
+    version = "3.0" if b"/CIM100#" in heads else "2.4.15"
+    parser = CimParser(cgmes_version=version, ignore_errors=False)
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, f"{number}.xml") for number in range(len(parts))]
         for file, part in zip(files, parts, strict=True):
             file.write_bytes(part)
-        net = from_cim(
-            [str(file) for file in files],
-            cgmes_version="3.0" if b"/CIM100#" in heads else "2.4.15",
-            create_tap_controller=False,
-            ignore_errors=False,
-        )
+        parser.parse_files(list(map(str, files)), prepare_cim_net=True, set_data_types=True)
+    if version == "3.0":
+        _apply_service_states(parser.get_cim_dict())
+    net = from_cim_dict(
+        parser, cim_version=version, create_tap_controller=False, ignore_errors=False
+    )
     _pass_on_reports(net, path)
     net.pop("CGMES", None)  # the raw model, which would be copied and saved with the net
     return net
+
+
+def _apply_service_states(model: dict[str, Any]) -> None:
+    """CGMES 3.0 keeps the state of a branch under `Equipment`, where the converter never looks."""
+    equipment, terminals = model["ssh"]["Equipment"], model["eq"]["Terminal"]
+    idle = equipment.rdfId[equipment.inService.isin([False])]
+    states = model["ssh"]["Terminal"]
+    idle_terminals = terminals.rdfId[terminals.ConductingEquipment.isin(idle)]
+    states.loc[states.rdfId.isin(idle_terminals), "connected"] = False
+    for kind in ("ACLineSegment", "DCLineSegment"):
+        segments = model["eq"][kind]
+        model["eq"][kind] = segments.assign(inService=~segments.rdfId.isin(idle))
 
 
 def _pass_on_reports(net: pandapowerNet, path: Path) -> None:

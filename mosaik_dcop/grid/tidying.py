@@ -87,6 +87,7 @@ def _tidy_table(table: _Table) -> None:
     rows = table.rows
     if rows.index.has_duplicates:
         table.refuse(np.flatnonzero(rows.index.duplicated()), "two rows have this index")
+    table.column("closed" if table.name == "switch" else "in_service")
     for column, default in FLAG_DEFAULTS.items():
         if column in rows and rows[column].dtype != bool:
             _tidy_flags(table, column, default)

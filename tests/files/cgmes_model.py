@@ -26,7 +26,7 @@ def _element(kind, identity, **properties):
     return f'<cim:{kind} rdf:{attribute}="{identity}">{body}</cim:{kind}>'
 
 
-def cgmes_files(version):
+def cgmes_files(version, line_in_service="true"):
     """The text of each file, by name."""
     equipment = [
         _element("BaseVoltage", "mv", nominalVoltage=20),
@@ -44,7 +44,7 @@ def cgmes_files(version):
         _element("EnergyConsumer", "#load", p=2, q=0.5, inService="true"),
     ]  # fmt: skip
     if version == "3.0":
-        state.append(_element("Equipment", "#line", inService="true"))
+        state.append(_element("Equipment", "#line", inService=line_in_service))
     topology = [
         _element("TopologicalNode", bus, name=bus, BaseVoltage="#mv",
                  ConnectivityNodeContainer="#level")

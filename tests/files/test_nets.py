@@ -49,7 +49,7 @@ def test_json_of_pandapower_1_has_kilowatts(tmp_path, net):
     tables = {name: json.loads(net[name].to_json()) for name in ("bus", "line", "ext_grid")}
     load = {"bus": 9, "p_kw": 2000, "q_kvar": 500, "scaling": 1, "in_service": True}
     tables["load"] = {column: {"0": value} for column, value in load.items()}
-    tables["sgen"] = tables["gen"] = {column: {} for column in (*load, "vm_pu")}
+    tables["sgen"] = tables["gen"] = {column: {} for column in (*load, "vm_pu", "type")}
     tables["parameters"] = {"parameter": {"version": 1.4, "f_hz": 50, "sn_kva": 1000}}
     (tmp_path / "old.json").write_text(json.dumps(tables))
     assert load_net("old.json", tmp_path).load.p_mw.tolist() == [2]
@@ -79,6 +79,13 @@ def test_cgmes(tmp_path, version, reference):
     assert pp.from_json_string(pp.to_json(net)).load.name.tolist() == ["Mill"]
     with pytest.raises(InputError, match="found no EQ or SSH profile"):
         load_net("model/Topology.xml", tmp_path)
+
+
+def test_cgmes_3_takes_a_line_out_of_service(tmp_path):
+    pytest.importorskip("lxml")
+    for name, text in cgmes_files("3.0", line_in_service="false").items():
+        (tmp_path / name).write_text(text)
+    assert load_net(".", tmp_path).line.in_service.tolist() == [False]
 
 
 @pytest.mark.parametrize(
