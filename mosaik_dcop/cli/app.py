@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from mosaik_dcop.cli import solve
+from mosaik_dcop.cli import inspect, run, scenarios, solve
 from mosaik_dcop.errors import InputError, MosaikDcopError
 
 app = typer.Typer(
@@ -15,8 +15,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command()(solve.solve)
-app.callback()(lambda: None)
+for command in (run.run, scenarios.scenarios, inspect.inspect, solve.solve):
+    app.command()(command)
 
 
 def main() -> None:

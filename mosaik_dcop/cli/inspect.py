@@ -1,0 +1,138 @@
+"""`mosaik-dcop inspect`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mosaik_dcop.cli.options import SetOption, parse_settings
+from mosaik_dcop.cli.terminal import print_table
+from mosaik_dcop.files.bundled import bundled
+
+if TYPE_CHECKING:
+    from mosaik_dcop.protocol import GridModel, Observation
+
+_LISTED = 12
+
+
+def inspect(
+    target: Annotated[
+        str,
+        typer.Argument(
+            metavar="GRID_OR_SCENARIO", help="As in a scenario's `grid`, or a scenario."
+        ),
+    ],
+    settings: SetOption = None,
+) -> None:
+    """Check a grid or a scenario, and show what the agents would work with."""
+    from mosaik_dcop.study.scenario import load_scenario
+
+    suffix = Path(target).suffix.lower()
+    is_named = not suffix and ":" not in target and not Path(target).is_dir()
+    is_scenario = suffix in (".yaml", ".yml") or target in bundled(".yaml") or is_named
+    scenario = load_scenario(target if is_scenario else {"grid": target}, parse_settings(settings))
+
+    from mosaik_dcop.control.controller import Controller
+    from mosaik_dcop.study.runner import blaming, build_plant, load_grid
+
+    plant = build_plant(scenario, load_grid(scenario))
+    with blaming(scenario):
+        Controller(plant.model, scenario.controller)
+    healthy = plant.observe()
+    _print_elements(plant.model, scenario.grid)
+    _print_sources(plant.model, healthy)
+    _print_power_flow(plant.model, healthy)
+    if is_scenario:
+        print(
+            f"The scenario is valid: {scenario.steps} steps of {scenario.step:g} s from {scenario.start}, "
+            f"{len(scenario.events)} events, method {scenario.controller.method}."
+        )
+
+
+def _print_elements(model: "GridModel", title: str) -> None:
+    import numpy as np
+
+    branches, switches = model.branches, model.switches
+    counts = Counter(
+        row[0]
+        for row in set(zip(branches.table, branches.index, strict=True))
+        if row[0] != "switch"
+    )
+    counts += Counter(model.infeeds.table)
+    zone_sizes = np.bincount(model.zones())
+    conducting = model.conducting(switches.normally_closed)
+    loops = conducting.sum() - len(model.buses) + model.parts(conducting).max() + 1
+    ties = [
+        switches.label(k)
+        + f" on {branches.label(switches.branch[k])}"
+        * (switches.table[k] != branches.table[switches.branch[k]])
+        for k in np.flatnonzero(~switches.normally_closed)
+    ]
+    levels = ", ".join(f"{kv:g}" for kv in sorted(set(model.buses.vn_kv), reverse=True))
+    rows = [
+        ("bus", f"{model.buses.table.count('bus')} at {levels} kV"),
+        *sorted(counts.items()),
+        ("load", len(model.loads)),
+        ("switches", f"{len(switches)}" + " (every line is one)" * ("line" in switches.table)),
+        ("zones", f"{len(zone_sizes)}; buses in the largest: {zone_sizes.max()}"),
+        (
+            "ties",
+            f"{len(ties)}"
+            + ": " * bool(ties)
+            + ", ".join(ties[:_LISTED])
+            + ", ..." * (len(ties) > _LISTED),
+        ),
+        ("closed loops", int(loops)),
+    ]
+    print_table(title, ("", ""), rows)
+
+
+def _print_sources(model: "GridModel", healthy: "Observation") -> None:
+    from mosaik_dcop.protocol import Mode
+
+    rows = [
+        (
+            s.name,
+            model.buses.index[s.bus],
+            "external" if s.external else s.p_max_mw,
+            Mode(mode).name.lower(),
+            mva.real,
+            mva.imag,
+        )
+        for s, mode, mva in zip(
+            model.sources, healthy.plan.source_mode, healthy.flow.source_mva, strict=True
+        )
+    ]
+    print_table("Sources", ("name", "bus", "rating MW", "normally", "MW", "Mvar"), rows)
+
+
+def _print_power_flow(model: "GridModel", healthy: "Observation") -> None:
+    import numpy as np
+
+    flow = healthy.flow
+    rows: list[tuple[str, object]] = [
+        ("demand", f"{healthy.conditions.load_mva.real.sum():.4g} MW"),
+        ("infeed", f"{flow.infeed_mva.real.sum():.4g} MW"),
+        ("dark buses", int((flow.bus_island < 0).sum())),
+    ]
+    if not np.isnan(flow.vm_pu).all():
+        low, high = np.nanargmin(flow.vm_pu), np.nanargmax(flow.vm_pu)
+        rows += [
+            ("losses", f"{np.nansum((flow.branch_from_mva + flow.branch_to_mva).real):.4g} MW"),
+            ("lowest voltage", f"{flow.vm_pu[low]:.4f} pu at {model.buses.label(int(low))}"),
+            ("highest voltage", f"{flow.vm_pu[high]:.4f} pu at {model.buses.label(int(high))}"),
+        ]
+    if np.nansum(flow.branch_loading_percent) > 0:
+        worst = int(np.nanargmax(flow.branch_loading_percent))
+        rows.append(
+            (
+                "highest loading",
+                f"{flow.branch_loading_percent[worst]:.1f} % on {model.branches.label(worst)}",
+            )
+        )
+    worst_of_kind = {each.kind: each for each in reversed(healthy.violations)}
+    rows += [
+        ("tolerated" if each.tolerated else "violation", each) for each in worst_of_kind.values()
+    ]
+    print_table("Healthy power flow", ("", ""), rows)

@@ -1,0 +1,62 @@
+"""When the standing plan no longer stands."""
+
+import numpy as np
+
+from mosaik_dcop.protocol import GridModel, Observation
+
+_WORTH_A_NEW_PLAN = 0.05
+"""The change, as a share of all demand, after which shed load or curtailed infeed may fit."""
+
+
+class Triggers:
+    def __init__(self, model: GridModel) -> None:
+        self._model = model
+        self._revision = 0
+        self._outages: object = ()
+        self._own_supply = np.array([not source.external for source in model.sources], bool)
+        self._shortfall_mw = self._scale_mw = 0.0
+
+    def change(self, seen: Observation, outages: object) -> str | None:
+        """What has changed since the last step that voids any earlier plan."""
+        conditions = seen.conditions
+        grid_changed, links_changed = (
+            conditions.revision != self._revision,
+            outages != self._outages,
+        )
+        self._revision, self._outages = conditions.revision, outages
+        if grid_changed:
+            return (
+                "the grid is healthy again" if conditions.healthy else "faults or switches changed"
+            )
+        return "communication changed" if links_changed and not conditions.healthy else None
+
+    def strain(self, seen: Observation) -> str | None:
+        """A violation, or room for more."""
+        if not seen.accepted:
+            return f"violation: {seen.objections[0]}"
+        model, plan = self._model, seen.plan
+        if (
+            plan.load_share.min(initial=1) == plan.infeed_share.min(initial=1) == 1
+            and seen.conditions.healthy
+        ):
+            return None
+        dark = (seen.flow.bus_island < 0) & ~seen.conditions.bus_faulted
+        unserved = ((plan.load_share < 1) | dark[model.loads.bus]) & (
+            seen.conditions.load_mva.real > 0
+        )
+        eased_mw = self._shortfall_mw - self._shortfall(seen)
+        if unserved.any() and eased_mw > _WORTH_A_NEW_PLAN * self._scale_mw:
+            return "more load may fit"
+        if (plan.infeed_share < 1).any() and -eased_mw > _WORTH_A_NEW_PLAN * self._scale_mw:
+            return "more infeed may fit"
+        return None
+
+    def decided(self, seen: Observation) -> None:
+        self._shortfall_mw = self._shortfall(seen)
+        self._scale_mw = max(float(np.abs(seen.conditions.load_mva.real).sum()), 1e-9)
+
+    def _shortfall(self, seen: Observation) -> float:
+        conditions = seen.conditions
+        supply_mw = conditions.source_p_max_mw[self._own_supply]
+        own_mw = conditions.infeed_mva.real.sum() + supply_mw[np.isfinite(supply_mw)].sum()
+        return float(conditions.load_mva.real.sum() - own_mw)

@@ -1,0 +1,53 @@
+"""Find the element that a scenario names."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mosaik_dcop.errors import InputError, nearest_name
+from mosaik_dcop.protocol import Elements
+
+
+def names_of(table: pd.DataFrame, column: str = "name") -> tuple[str, ...]:
+    """A column as text, empty where it has no value."""
+    values = table[column] if column in table else [None] * len(table)
+    return tuple("" if pd.isna(value) else str(value) for value in values)
+
+
+def find_row(table: pd.DataFrame, kind: str, reference: int | str, key: str) -> int:
+    """The position in a pandapower table of the row with this index or name."""
+    return _find(kind, table.index.to_numpy(), names_of(table), reference, key)
+
+
+def find(elements: Elements, table: str, reference: int | str, key: str) -> np.ndarray:
+    """The positions in `elements` of a row of `table`: one, or a transformer's three windings."""
+    among = np.flatnonzero(np.array(elements.table, object) == table)
+    indices, first = np.unique(elements.index[among], return_index=True)
+    names = [elements.name[position] for position in among[first]]
+    return among[elements.index[among] == indices[_find(table, indices, names, reference, key)]]
+
+
+def _find(
+    kind: str, indices: np.ndarray, names: Sequence[str], reference: int | str, key: str
+) -> int:
+    if not len(indices):
+        raise InputError(f"{key}: the grid has no {kind}")
+    if isinstance(reference, int):
+        if reference in indices:
+            return int(np.flatnonzero(indices == reference)[0])
+        nearest = min(indices.tolist(), key=lambda index: abs(index - reference))
+        hint = f' For the one with that name, write "{reference}".' * (str(reference) in names)
+        raise InputError(
+            f"{key}: the grid has no {kind} with index {reference}. The nearest is {nearest}.{hint}"
+        )
+    matches = [position for position, name in enumerate(names) if name == reference]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        choices = ", ".join(str(indices[position]) for position in matches[:8])
+        raise InputError(
+            f"{key}: several {kind} rows are named '{reference}'; use an index: {choices}"
+        )
+    hint = nearest_name(reference, filter(None, names)) if any(names) else "Use its index."
+    raise InputError(f"{key}: the grid has no {kind} named '{reference}'. {hint}")

@@ -1,0 +1,397 @@
+"""The plain data between the grid and the controller.
+
+Elements are referred to by their position in the arrays of `GridModel`; `index` holds their
+pandapower index. Impedances are per unit on 1 MVA, so a power in MW is its own per-unit value.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+
+class Mode(IntEnum):
+    OFF = 0
+    FOLLOWING = 1
+    FORMING = 2
+
+
+class End(IntEnum):
+    """Where on its branch a switch sits."""
+
+    FROM = 1
+    TO = 2
+    BOTH = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    table: tuple[str, ...]
+    index: np.ndarray
+    name: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def label(self, position: int) -> str:
+        return f"{self.table[position]} {self.index[position]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Buses(Elements):
+    """The net's buses, then the star point of each three-winding transformer."""
+
+    vn_kv: np.ndarray
+    in_service: np.ndarray
+    region: tuple[str, ...]
+    """The net's `zone` column as text; empty where it has none."""
+    fixed_mva: np.ndarray
+    """Complex demand at 1 pu that nobody controls: shunts, wards and motors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(Elements):
+    """Lines, transformers (three windings are three branches), impedances and bus couplers."""
+
+    from_bus: np.ndarray
+    to_bus: np.ndarray
+    in_service: np.ndarray
+    z_pu: np.ndarray
+    shunt_mva: np.ndarray
+    """Complex demand at 1 pu of the branch itself: iron losses, and charging as negative Q."""
+    ratio: np.ndarray
+    """With no load, the voltage at `to_bus` is that at `from_bus` divided by this."""
+    rating_mva: np.ndarray
+    """The power at 1 pu and 100 % loading; infinite where the net gives none."""
+    regulator: np.ndarray
+    """True where power must not flow from `to_bus` to `from_bus`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Switches(Elements):
+    """Rows of the switch table, or branches that are switched by their `in_service` flag."""
+
+    branch: np.ndarray
+    end: np.ndarray
+    normally_closed: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Loads(Elements):
+    bus: np.ndarray
+    priority: np.ndarray
+    critical: np.ndarray
+    switchable: np.ndarray
+    customers: np.ndarray
+    flexible: np.ndarray
+    """The share of demand that dispatch may buy off; NaN where the scenario gives none."""
+    utility_alpha: np.ndarray
+    utility_beta: np.ndarray
+    """Utility per hour is beta·p − alpha·p²/2; NaN where the scenario gives none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Infeeds(Elements):
+    """The sgen and storage rows that are no sources: they follow the grid and can be curtailed."""
+
+    bus: np.ndarray
+
+
+@dataclass(frozen=True)
+class Source:
+    """An external grid, or a unit that can form an island or feed into one."""
+
+    name: str
+    table: str
+    index: int
+    """The row of the net; a unit that the scenario adds has the table "source"."""
+    bus: int
+    external: bool
+    """Forms its island whenever it is available. Its limits matter only to dispatch."""
+    can_form: bool
+    vm_pu: float
+    p_min_mw: float
+    p_max_mw: float
+    q_min_mvar: float
+    q_max_mvar: float
+    cost: tuple[float, float, float, float, float] | None = None
+    """c0, c1, c2, e, f: the cost per hour is c0 + c1·p + c2·p² + |e·sin(f·(p_min − p))|."""
+    ramp_mw_per_min: float = np.inf
+    prohibited_mw: tuple[tuple[float, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Outage:
+    """A failure of the agents' network: the agent at one bus, or the link between two."""
+
+    buses: tuple[int, ...]
+    from_s: float
+    until_s: float
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything that a controller sets."""
+
+    switch_closed: np.ndarray
+    load_share: np.ndarray
+    """The share of each load's demand that is served while its bus is live."""
+    load_response: np.ndarray
+    """The share of demand that each load gives up by choice. It is not counted as unserved."""
+    infeed_share: np.ndarray
+    source_mode: np.ndarray
+    source_p_mw: np.ndarray
+    source_q_mvar: np.ndarray
+    """NaN keeps the net's own value; a gen row with NaN here holds its voltage."""
+    reserve: float = 0.0
+    """The share of each source's rating that must stay unused."""
+
+
+@dataclass(frozen=True, eq=False)
+class GridModel:
+    """What the controller is told once."""
+
+    buses: Buses
+    branches: Branches
+    switches: Switches
+    loads: Loads
+    infeeds: Infeeds
+    sources: tuple[Source, ...]
+    normal: Plan
+    step_s: float
+    outages: tuple[Outage, ...] = ()
+    """For simulating the links. Agents learn of one only when a peer falls silent."""
+
+    def open_ends(self, switch_closed: np.ndarray) -> np.ndarray:
+        """Per branch, the `End` bits at which an open switch interrupts it."""
+        ends = np.zeros(len(self.branches), int)
+        is_open = ~switch_closed
+        np.bitwise_or.at(ends, self.switches.branch[is_open], self.switches.end[is_open])
+        return ends
+
+    def conducting(self, switch_closed: np.ndarray) -> np.ndarray:
+        return self.branches.in_service & (self.open_ends(switch_closed) == 0)
+
+    def parts(self, conducting: np.ndarray) -> np.ndarray:
+        """Per bus, a number that it shares with the buses that these branches join it to."""
+        ends = self.branches.from_bus[conducting], self.branches.to_bus[conducting]
+        graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(self.buses),) * 2)
+        return connected_components(graph, directed=False)[1]
+
+    def zones(self) -> np.ndarray:
+        """Per bus, its zone: the buses that no switch can part."""
+        return self.parts(self.conducting(np.zeros(len(self.switches), bool)))
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """What holds during one step, whatever the controller does."""
+
+    t_s: float
+    load_mva: np.ndarray
+    infeed_mva: np.ndarray
+    """Complex demand, and complex generation before curtailment."""
+    source_available: np.ndarray
+    source_own_mva: np.ndarray
+    """What each source makes when left to itself."""
+    source_p_min_mw: np.ndarray
+    source_p_max_mw: np.ndarray
+    source_vm_pu: np.ndarray
+    bus_faulted: np.ndarray
+    branch_faulted: np.ndarray
+    """Everything inside a faulted zone."""
+    branch_broken: np.ndarray
+    """The branches on which a fault lies."""
+    switch_forced: np.ndarray
+    load_forced: np.ndarray
+    """1 where stuck closed, 0 where stuck open or held open by protection, −1 where free."""
+    healthy: bool
+    """No fault, and nothing stuck away from its normal state."""
+    revision: int
+    """Changes whenever a fault, a stuck switch or the availability of a source does."""
+    repair_expected_s: float
+    """When the last present fault is due to be repaired; infinite if that is unknown."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """An AC power flow. Voltages are NaN at dark buses, and in islands that diverged."""
+
+    bus_island: np.ndarray
+    """The source that forms each bus's voltage, or −1 where the bus is dark."""
+    vm_pu: np.ndarray
+    va_degree: np.ndarray
+    branch_from_mva: np.ndarray
+    branch_to_mva: np.ndarray
+    """Complex power into the branch at each end. Zero on couplers without impedance."""
+    branch_i_ka: np.ndarray
+    branch_loading_percent: np.ndarray
+    load_mva: np.ndarray
+    infeed_mva: np.ndarray
+    source_mva: np.ndarray
+    source_holds_voltage: np.ndarray
+    diverged: tuple[int, ...]
+    """The forming sources whose islands have no solution."""
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The limits in force, widened where the healthy grid passes them itself."""
+
+    vm_min_pu: np.ndarray
+    vm_max_pu: np.ndarray
+    branch_percent: np.ndarray
+    branch_pickup_ka: np.ndarray
+    branch_backfeed_mw: np.ndarray
+
+
+ViolationKind = Literal[
+    "undervoltage",
+    "overvoltage",
+    "overload",
+    "pickup",
+    "backfeed",
+    "source_p",
+    "source_q",
+    "loop",
+    "diverged",
+    "frequency",
+    "rocof",
+]
+
+
+@dataclass(frozen=True)
+class Violation:
+    kind: ViolationKind
+    position: int
+    """A bus for voltages; a branch for overload, pickup, backfeed and loop; else a source."""
+    bus: int
+    """A bus at which it occurs."""
+    element: str
+    value: float
+    limit: float
+    tolerated: bool = False
+    """The healthy grid has it too, so it rejects no plan."""
+
+    def __str__(self) -> str:
+        return _WORDING[self.kind].format(self.element, self.value, self.limit)
+
+
+_WORDING = {
+    "undervoltage": "{} at {:.4f} pu, below {:.4f}",
+    "overvoltage": "{} at {:.4f} pu, above {:.4f}",
+    "overload": "{} at {:.1f} % loading, above {:.1f}",
+    "pickup": "{} carries {:.4g} kA, and its protection picks up at {:.4g}",
+    "backfeed": "regulator {} is back-fed with {:.4g} MW",
+    "source_p": "{} at {:.4g} MW, past its limit of {:.4g}",
+    "source_q": "{} at {:.4g} Mvar, past its limit of {:.4g}",
+    "loop": "{} closes a loop",
+    "diverged": "the power flow in the island of {} diverges",
+    "frequency": "the island of {} reaches {:.3f} Hz, past {:.3f}",
+    "rocof": "the island of {} changes by {:.3f} Hz/s, above {:.3f}",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """The grid under one plan: the standing one in round 0, after that the one just tried."""
+
+    round: int
+    conditions: Conditions
+    plan: Plan
+    """As it takes effect: with protection, stuck switches and one forming source per island."""
+    flow: Flow
+    limits: Limits
+    violations: tuple[Violation, ...]
+    forecast: tuple[Conditions, ...] = ()
+
+    @property
+    def objections(self) -> tuple[Violation, ...]:
+        return tuple(each for each in self.violations if not each.tolerated)
+
+    @property
+    def accepted(self) -> bool:
+        return not self.objections
+
+
+@dataclass(frozen=True, eq=False)
+class Economics:
+    """What a dispatch is worth in the period that is applied."""
+
+    cost_per_h: float
+    utility_per_h: float
+    bus_price_per_mwh: np.ndarray
+
+
+@dataclass(frozen=True)
+class Round:
+    """One proposal and its fate: a row of the decision log."""
+
+    origin: str
+    """The method that proposed it, or "normal", "protection", "fallback" or "delayed"."""
+    proposal: str
+    violations: tuple[Violation, ...]
+    accepted: bool
+    applied: bool
+    weighted_mw: float
+    objective: float
+    bound: float
+    messages: int
+    bytes: int
+    max_message_bytes: int
+    resent: int
+    delay_s: float
+    seconds: float
+    note: str
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    reason: str
+    rounds: tuple[Round, ...]
+    economics: Economics | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Command:
+    """Asks the grid to try a plan or for a forecast; with a `decision`, it ends the step."""
+
+    t_s: float
+    round: int
+    plan: Plan | None = None
+    forecast_s: tuple[float, ...] = ()
+    decision: Decision | None = None
+    """With this, `plan` is applied rather than tried."""
+
+
+@dataclass(frozen=True)
+class Action:
+    cause: str
+    """"protection", "repair" or "controller"."""
+    action: str
+    """"open" or "close" for a switch, "stop" or "start" for a source."""
+    table: str
+    index: int
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Happening:
+    kind: str
+    """"fault", "repair", "event" or "trip"."""
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class StepState:
+    """The state in which the grid spends a step."""
+
+    observation: Observation
+    happenings: tuple[Happening, ...]
+    actions: tuple[Action, ...]
+    tap_pos: np.ndarray
+    """Of the two- and then the three-winding transformers; empty unless controllers move them."""
+    decision: Decision | None = None

@@ -1,0 +1,33 @@
+"""Our dataclasses as one string, since mosaik's sockets carry only JSON and charge per attribute."""
+
+import base64
+import dataclasses
+from typing import Any
+
+from mosaik_dcop import protocol
+from mosaik_dcop.agents import wire
+
+_TAG = "@"
+_CLASSES = {name: each for name, each in vars(protocol).items() if dataclasses.is_dataclass(each)}
+
+
+def encode(message: Any) -> str:
+    return base64.b64encode(wire.encode(_flatten(message))).decode("ascii")
+
+
+def decode(message: Any) -> Any:
+    """Simulators in one process may skip `encode`; such a message passes unchanged."""
+    return _rebuild(wire.decode(base64.b64decode(message))) if isinstance(message, str) else message
+
+
+def _flatten(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        fields = (getattr(value, field.name) for field in dataclasses.fields(value))
+        return {_TAG: type(value).__name__, "fields": [_flatten(each) for each in fields]}
+    return [_flatten(each) for each in value] if isinstance(value, tuple) else value
+
+
+def _rebuild(value: Any) -> Any:
+    if isinstance(value, dict) and _TAG in value:
+        return _CLASSES[value[_TAG]](*map(_rebuild, value["fields"]))  # type: ignore[operator]
+    return tuple(map(_rebuild, value)) if isinstance(value, tuple) else value
