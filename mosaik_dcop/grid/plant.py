@@ -20,6 +20,7 @@ from mosaik_dcop.protocol import (
     Action,
     Conditions,
     Happening,
+    IslandFrequency,
     Limits,
     Mode,
     Observation,
@@ -131,7 +132,13 @@ class Plant:
             if moves_taps
             else np.zeros(0)
         )
-        return StepState(observation, (*self._happenings, *trips), tuple(self._actions), tap_pos)
+        formers = np.unique(observation.flow.bus_island).tolist()
+        frequencies = tuple(IslandFrequency(k, 50.0, 50.0, 50.0, 0.0) for k in formers if k >= 0)
+        unlimited = np.full(len(self.model.sources), np.nan)
+        happenings, actions = (*self._happenings, *trips), tuple(self._actions)
+        return StepState(
+            observation, happenings, actions, tap_pos, frequencies, unlimited, unlimited
+        )
 
     def _evaluate(self, plan: Plan) -> Observation:
         conditions = self._conditions

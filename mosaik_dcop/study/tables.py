@@ -118,22 +118,28 @@ def _sources(model: GridModel, state: StepState) -> Iterable[Any]:
         conditions.source_p_max_mw,
         flow.source_holds_voltage,
         conditions.source_vm_pu,
+        state.stored_mwh,
+        state.state_of_charge,
     )
 
 
 def _islands(model: GridModel, state: StepState) -> Iterable[Any]:
     flow, (demand_mva, share) = state.observation.flow, _served(model, state)
-    for former in np.flatnonzero(state.observation.plan.source_mode == Mode.FORMING):
-        if buses := np.count_nonzero(inside := flow.bus_island == former):
-            ours, source = inside[model.loads.bus], model.sources[former]
-            yield (
-                former,
-                source.name,
-                source.external,
-                buses,
-                demand_mva.real[ours].sum(),
-                demand_mva.real[ours] @ share[ours],
-            )
+    for frequency in state.frequencies:
+        inside = flow.bus_island == frequency.island
+        ours, source = inside[model.loads.bus], model.sources[frequency.island]
+        yield (
+            frequency.island,
+            source.name,
+            source.external,
+            np.count_nonzero(inside),
+            demand_mva.real[ours].sum(),
+            demand_mva.real[ours] @ share[ours],
+            frequency.f_hz,
+            frequency.f_min_hz,
+            frequency.f_max_hz,
+            frequency.rocof_hz_per_s,
+        )
 
 
 def _taps(model: GridModel, state: StepState) -> Iterable[Any]:
@@ -256,6 +262,8 @@ TABLES: dict[str, Table] = {
             "p_max_mw": (REAL, "The most that it could make"),
             "holds_voltage": (FLAG, "It sets its bus's voltage"),
             "vm_set_pu": (REAL, "The voltage that it would set"),
+            "stored_mwh": (REAL, "Its charge or fuel at the step's end; NaN if unlimited"),
+            "state_of_charge": (REAL, "The same as a share of its capacity"),
         },
         _sources,
         _source_elements,
@@ -269,6 +277,10 @@ TABLES: dict[str, Table] = {
             "buses": (WHOLE, "How many it has"),
             "demand_mw": (REAL, "Of its loads"),
             "served_mw": (REAL, "The part of it that is served"),
+            "f_hz": (REAL, "Frequency at the step's end"),
+            "f_min_hz": (REAL, "The nadir within the step"),
+            "f_max_hz": (REAL, "The zenith within the step"),
+            "rocof_hz_per_s": (REAL, "The steepest change; negative where frequency falls"),
         },
         _islands,
     ),
