@@ -15,7 +15,7 @@ from mosaik_dcop.dcop.kernels.tile import TILE, raise_tile
 
 _BLOCK = 32 * TILE  # cells of a row in one task; they and their inputs stay in the first cache
 _LEAST_PAIRS_FOR_THREADS = 3 * 10**7  # about a millisecond, several times a thread's start
-_SHARES_PER_THREAD = 16  # so that no thread waits long for the last share
+_SHARES_PER_THREAD = 8  # so that no thread waits long for the last share
 
 
 def convolve(
