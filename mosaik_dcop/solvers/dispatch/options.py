@@ -13,7 +13,8 @@ class Options(Section):
     algorithm: Literal["prices", "deeds", "r-deeds"] = "prices"
     """`prices` solves the whole horizon by nodal prices. The other two are the paper's."""
     iterations: int | None = Field(None, ge=1)
-    """The most price updates (default 300), or of `r-deeds` iterations (default 10)."""
+    """The most price updates (default 300). For `r-deeds`, the iterations of each window
+    (default 10, and up to 60 while it has no feasible plan)."""
     gap: float = Field(1e-4, ge=0)
     """`prices` stops once the schedule is proven to be within this share of the optimum."""
     window: int = Field(1, ge=1)
@@ -23,6 +24,6 @@ class Options(Section):
     omega: float = Field(100.0, gt=0)
     """`r-deeds`: the first weight of that penalty."""
     device: Literal["auto", "cpu", "gpu"] = "auto"
-    """Where tables are joined. `auto` takes a GPU if there is one."""
+    """Where tables are joined. `auto` sends large joins to a GPU if there is one."""
     memory_limit_mib: float = Field(4096.0, gt=0)
     """A table that would need more than this is refused before it is allocated."""

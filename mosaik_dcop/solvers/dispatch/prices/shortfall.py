@@ -5,11 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_dcop.agents import Links
+from mosaik_dcop.agents import Links, Traffic
 from mosaik_dcop.errors import InfeasibleError
 from mosaik_dcop.solvers.dispatch.options import Options
 from mosaik_dcop.solvers.dispatch.prices.auction import Clearing, clear
 from mosaik_dcop.solvers.dispatch.problem import Load, Problem
+
+
+class NoScheduleError(InfeasibleError):
+    """The agents found no schedule. `traffic` is what finding that out cost."""
+
+    def __init__(self, message: str, traffic: Traffic | None = None) -> None:
+        super().__init__(message)
+        self.traffic = traffic or Traffic()
 
 
 def require_first_levels(problem: Problem) -> None:
@@ -26,21 +34,23 @@ def rescue(problem: Problem, options: Options, links: Links | None, failed: Clea
     verdict, step_mw = failed.verdict, problem.step_mw
     short_mw, over_mw = -step_mw * np.minimum(verdict.most, 0), step_mw * verdict.least.clip(0)
     if short_mw.any() or over_mw.any():
-        raise InfeasibleError(_describe(short_mw, over_mw, "within the units' ranges and ramps"))
+        message = _describe(short_mw, over_mw, "within the units' ranges and ramps")
+        raise NoScheduleError(message, failed.traffic)
     nearest = clear(_with_escapes(problem), Options(device=options.device), links)
+    traffic = failed.traffic + nearest.traffic
     if not nearest.verdict.feasible:
-        raise InfeasibleError("found no schedule that meets the ramps and the line limits")
+        raise NoScheduleError("found no schedule that meets the ramps and line limits", traffic)
     escaped_mw = nearest.load_mw[len(problem.loads) :]
     short_mw, over_mw = -escaped_mw.clip(None, 0).sum(axis=0), escaped_mw.clip(0).sum(axis=0)
     if not escaped_mw.any():
-        load_mw, traffic = nearest.load_mw[: len(problem.loads)], failed.traffic + nearest.traffic
+        load_mw = nearest.load_mw[: len(problem.loads)]
         return replace(
             failed, generation_mw=nearest.generation_mw, load_mw=load_mw, traffic=traffic
         )
     message = _describe(short_mw, over_mw, "within the ramps, prohibited zones and line limits")
     if verdict.bound > -np.inf and nearest.verdict.bound > -step_mw / 2:
         message += ". That is the nearest schedule found; it is not proven that none exists"
-    raise InfeasibleError(message)
+    raise NoScheduleError(message, traffic)
 
 
 def _with_escapes(problem: Problem) -> Problem:
