@@ -59,7 +59,7 @@ def place_agents(island: Island, feedback: Feedback, limit_mw: np.ndarray) -> Ag
 
 def with_bus_sites(model: GridModel, links: Links) -> Links:
     """The links join zones. An agent elsewhere in a zone is one more hop from the zone's site."""
-    if links.is_ideal or links.pairs is None:
+    if links.pairs is None:
         return links
     spurs = [(model.buses.label(bus), site) for bus, site in enumerate(site_names(model))]
     return replace(links, pairs=(*links.pairs, *(spur for spur in spurs if spur[0] != spur[1])))
