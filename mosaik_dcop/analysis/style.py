@@ -1,0 +1,67 @@
+"""How every figure looks."""
+
+import html
+
+import plotly.graph_objects as go
+
+# After Okabe and Ito, and Paul Tol: these stay apart under the common kinds of colour blindness.
+BLUE, ORANGE, GREEN, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9"
+SERIES = (BLUE, ORANGE, GREEN, PURPLE, SKY, "#332288", "#999933")
+ALARM = "#D55E00"
+"""Kept for faults, limits and what is lost."""
+INK, GREY, PALE = "#1d2733", "#6b7683", "#c3cad2"
+
+_AXIS = {
+    "gridcolor": "#eceff3",
+    "linecolor": PALE,
+    "tickcolor": PALE,
+    "ticks": "outside",
+    "zeroline": False,
+    "automargin": True,
+    "exponentformat": "none",
+    "separatethousands": True,
+    "title": {"standoff": 8},
+}
+_TEMPLATE = {
+    "layout": {
+        "font": {
+            "family": "Helvetica Neue, Helvetica, Arial, sans-serif",
+            "size": 13,
+            "color": INK,
+        },
+        "colorway": SERIES,
+        "paper_bgcolor": "white",
+        "plot_bgcolor": "white",
+        "margin": {"l": 60, "r": 16, "t": 34, "b": 40},
+        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        "hoverlabel": {"namelength": -1},
+        "xaxis": _AXIS,
+        "yaxis": _AXIS,
+    }
+}
+
+
+def new_figure(x_title: str, y_title: str, height: int = 300) -> go.Figure:
+    """An empty figure in our style. Give each title its unit, as in "Load (MW)"."""
+    layout = {"xaxis_title_text": x_title, "yaxis_title_text": y_title, "height": height}
+    return go.Figure(layout={"template": _TEMPLATE}).update_layout(layout)
+
+
+def add_limit(figure: go.Figure, value: float, label: str) -> None:
+    """A dashed horizontal line, which the axis stretches to show."""
+    note = {"text": label, "font": {"color": ALARM, "size": 11}}
+    figure.add_hline(value, line={"color": ALARM, "dash": "dash", "width": 1}, annotation=note)
+
+
+def colour(number: int) -> str:
+    return SERIES[number % len(SERIES)]
+
+
+def tint(hex_colour: str, opacity: float) -> str:
+    red, green, blue = bytes.fromhex(hex_colour[1:])
+    return f"rgba({red},{green},{blue},{opacity})"
+
+
+def as_text(name: object) -> str:
+    """A user's name for a legend, label or hover text, in which plotly would read tags."""
+    return html.escape(str(name), quote=False)
