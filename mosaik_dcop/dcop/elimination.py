@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,7 +79,9 @@ def plan_elimination(
     while not convolve and pending:
         planner.balance(pending.pop(), ())
     while True:
-        planner.eliminate([axis for axis in free if not _in_any(axis, pending)], free)
+        terms = {axis for balance in pending for axis in balance.terms}
+        ready = [axis for axis in free if axis not in terms and not planner.couples(axis, terms)]
+        planner.eliminate(ready, free)
         if not pending:
             return planner.finish()
         balance = pending.pop()
@@ -122,6 +124,11 @@ class _Planner:
         for axis in scope:
             self._tables_with[axis].add(table)
         return table
+
+    def couples(self, axis: Axis, terms: Set[Axis]) -> bool:
+        """Whether eliminating `axis` now would join tables that a balance can convolve."""
+        scopes = (self._scopes[table] for table in self._tables_with[axis])
+        return sum(not terms.isdisjoint(scope) for scope in scopes) > 1
 
     def eliminate(self, axes: list[Axis], free: dict[Axis, None]) -> None:
         """Bucket elimination, the smallest bucket first."""

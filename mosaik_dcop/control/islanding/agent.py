@@ -1,0 +1,50 @@
+"""One agent's part in one round: learn, agree on a forest, and share out the power."""
+
+from dataclasses import dataclass
+
+from mosaik_dcop.agents import Node, spanning_tree
+from mosaik_dcop.control.islanding.census import serve_all, take_census
+from mosaik_dcop.control.islanding.exchange import exchange_branches
+from mosaik_dcop.control.islanding.forest import grow_forest
+from mosaik_dcop.control.islanding.options import Options
+from mosaik_dcop.control.islanding.shedding import Shedding
+from mosaik_dcop.control.islanding.site import Reading, Site
+from mosaik_dcop.control.islanding.state import Limits, State, learn
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """All that one agent has at the start of a round."""
+
+    site: Site
+    options: Options
+    tried: State | None = None
+    """Its own result of the round before."""
+    reading: Reading | None = None
+    safety: float = 0.0
+
+
+async def agent(node: Node, briefing: Briefing) -> State:
+    site, tried, options = briefing.site, briefing.tried, briefing.options
+    if tried is None:
+        state = State(site, Limits.stated(site))
+        closed = [name for name, link in site.links.items() if link.closed]
+    else:
+        if briefing.reading is not None and tried.live:
+            learn(tried, briefing.reading, briefing.safety)
+        state, closed = State(site, tried.limits), tried.tree_neighbours
+    group = await spanning_tree(node)
+    await grow_forest(node, group, state, closed)
+    if state.parent is None and state.former is None:
+        return state
+    below, whole = await take_census(node, state)
+    serve_all(state, whole)
+    if not whole.external_grids and whole.demand_mw:
+        # The forest of an island is shaped for the load that its sources can carry.
+        share = min((whole.rating_mw + whole.infeed_mw) / whole.demand_mw, 1)
+        state.demand_share = dict.fromkeys(site.demands, share)
+    if await exchange_branches(node, group, state, options.exchanges):
+        below, whole = await take_census(node, state)
+    serve_all(state, whole)
+    await Shedding(node, state, below, whole, options.power_levels, briefing.safety).run()
+    return state

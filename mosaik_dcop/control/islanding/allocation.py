@@ -1,0 +1,194 @@
+"""Gupta's DCOP on one tree: which loads are served, and by whom, within the capacities.
+
+Power is counted in whole quanta. A subtree of small loads divides its parent's quantum, and
+rounds only its sum. Every plan is surveyed in exact MW afterwards, so rounding overloads nothing.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_dcop.agents import Node
+from mosaik_dcop.control.islanding.census import Census, output_mva, rating_mw, usual_mw
+from mosaik_dcop.control.islanding.state import State
+from mosaik_dcop.control.network import Demand, Unit
+from mosaik_dcop.dcop.dpop import dpop
+from mosaik_dcop.dcop.part import Balance, Cost, Part, Variable
+from mosaik_dcop.dcop.pseudotree import PseudoTree
+from mosaik_dcop.dcop.settings import Settings
+
+# What breaks ties between plans that serve as much, per MW and as a share of a load's worth.
+_CRITICAL_BONUS = 0.01
+_ALREADY_SERVED_BONUS = 0.002
+_INFEED_BONUS = 0.002
+_REDISPATCH_COST = 0.0005
+_CHARGING_BONUS = 0.0002
+_SETTINGS = Settings()
+
+
+class Scale(NamedTuple):
+    quantum_mw: float
+    span_mw: float
+    """No flow, load or output is larger."""
+
+    def levels(self, mw: float) -> int:
+        return round(mw / self.quantum_mw)
+
+    @property
+    def most(self) -> int:
+        return math.ceil(self.span_mw / self.quantum_mw) + 1
+
+
+@dataclass
+class Terms:
+    """The capacities and prices under which one agent solves. Capacities only ever shrink."""
+
+    import_mw: float
+    export_mw: float
+    """Over the uplink, or from the forming source at a root."""
+    unit_mw: dict[int, float]
+    infeed_share: dict[int, float]
+    burden: complex = 0j
+    """What a MW (real part) and a Mvar drawn here do to the limits that were passed."""
+    charging_price: float = 0.0
+    """Per Mvar that live lines and cables make."""
+
+
+class Allocation(NamedTuple):
+    energised: bool
+    inflow_mw: float
+    """In rounded terms."""
+
+
+async def allocate(
+    node: Node, state: State, whole: Census, terms: Terms, scale: Scale, above: Scale | None
+) -> Allocation:
+    """Run DPOP with the whole subtree, and with the parent if it gives its scale as `above`."""
+    model = _Model(node.name, state, whole, terms, scale)
+    model.add_links(above)
+    for position, demand in state.site.demands.items():
+        model.add_demand(position, demand)
+    for position in state.site.infeeds:
+        model.add_infeed(position)
+    for position in state.unit_mva:
+        model.add_unit(position)
+    tree = PseudoTree(state.parent if above else None, tuple(state.children))
+    values = (await dpop(node, model.part(), _SETTINGS, tree)).values
+    model.apply(values)
+    inflow_mw = values[f"inflow {node.name}"] * (above or scale).quantum_mw
+    return Allocation(bool(values.get(f"live {node.name}", 1)), inflow_mw)
+
+
+class _Model:
+    def __init__(self, name: str, state: State, whole: Census, terms: Terms, scale: Scale) -> None:
+        self._name, self._state, self._whole = name, state, whole
+        self._terms, self._scale = terms, scale
+        # Only tied loads and line charging can make it worthwhile to leave a node dark.
+        self._live = f"live {name}" if whole.tied_loads or terms.charging_price else None
+        self._variables: dict[str, Variable] = {}
+        self._costs: list[Cost] = []
+        self._balance: dict[str, int] = {}  # Eq. 2
+
+    def part(self) -> Part:
+        return Part(self._variables, tuple(self._costs), (Balance(self._balance),))
+
+    def add_links(self, above: Scale | None) -> None:
+        state, terms, outer = self._state, self._terms, above or self._scale
+        holders = 2 if above else 1
+        if self._live:
+            self._add_live(holders)
+        low, high = (
+            math.floor(min(max(mw, 0) / outer.quantum_mw + 1e-9, outer.most))
+            for mw in (terms.export_mw, terms.import_mw)
+        )
+        levels = range(-low, high + 1)  # Eq. 6
+        costs = np.zeros(len(levels))
+        if state.former is not None and not state.on_external_grid:
+            costs = self._redispatch(state.site.units[state.former], levels)
+        ratio = round(outer.quantum_mw / self._scale.quantum_mw)
+        self._add(f"inflow {self._name}", ratio, levels, costs, holders)
+        if ratio > 1:
+            rounding = range(1 - ratio // 2, ratio // 2 + 1)
+            self._add(f"rounding {self._name}", 1, rounding, np.zeros(ratio))
+        for child in state.children:
+            flows = range(-self._scale.most, self._scale.most + 1)
+            self._variables[f"inflow {child}"] = Variable(flows, holders=2)
+            self._balance[f"inflow {child}"] = -1
+
+    def _add_live(self, holders: int) -> None:
+        assert self._live is not None
+        site = self._state.site
+        self._variables[self._live] = Variable(range(2), holders)
+        cost = -self._terms.charging_price * min(site.node.fixed_mva.imag, 0)
+        least_worth = _CHARGING_BONUS * self._whole.priority * self._scale.quantum_mw
+        self._costs.append(Cost((self._live,), np.array([0, cost - least_worth])))
+        for child in self._state.children:
+            self._variables[f"live {child}"] = Variable(range(2), holders=2)
+            left_dark = 0 if site.links[child].switchable else np.inf
+            table = np.array([[0, np.inf], [left_dark, 0]])
+            self._costs.append(Cost((self._live, f"live {child}"), table))
+
+    def add_demand(self, position: int, demand: Demand) -> None:
+        """Eqs. 1 and 5. A load's worth fades with its burden, but never turns into a cost."""
+        size = self._scale.levels(demand.mva.real)
+        worth = max(demand.priority, 1e-6) * demand.mva.real
+        worth *= math.exp(
+            -min(max((self._terms.burden.conjugate() * demand.mva).real / worth, -1), 5)
+        )
+        levels = range(min(size, self._scale.most) + 1)
+        share = np.array(levels) / size if size else np.ones(1)
+        critical = demand.critical if demand.switchable else 1
+        gain = share + _CRITICAL_BONUS * np.minimum(share, critical)
+        gain += _ALREADY_SERVED_BONUS * np.minimum(share, demand.share)
+        costs = np.where(share < critical - 1e-9, np.inf, -worth * gain)
+        if size and demand.switchable:
+            costs[0] = 0
+        self._add(f"load {position}", -1, levels, costs)
+
+    def add_infeed(self, position: int) -> None:
+        p_mw = self._state.site.infeeds[position].mva.real
+        size = self._scale.levels(abs(p_mw))
+        levels = range(min(int(size * self._terms.infeed_share[position]), self._scale.most) + 1)
+        bonus = (_INFEED_BONUS if p_mw > 0 else _CHARGING_BONUS) * self._whole.priority
+        costs = -bonus * self._scale.quantum_mw * np.array(levels)
+        self._add(f"infeed {position}", 1 if p_mw > 0 else -1, levels, costs)
+
+    def add_unit(self, position: int) -> None:
+        """Eq. 4."""
+        unit, most = self._state.site.units[position], self._scale.most
+        low = max(self._scale.levels(min(usual_mw(unit, self._whole), 0)), -most)
+        levels = range(low, min(self._scale.levels(self._terms.unit_mw[position]), most) + 1)
+        self._add(f"unit {position}", 1, levels, self._redispatch(unit, levels))
+
+    def _redispatch(self, unit: Unit, levels: range) -> np.ndarray:
+        """Convex, so that the units of an island share what is needed."""
+        off_mw = abs(np.array(levels) * self._scale.quantum_mw - usual_mw(unit, self._whole))
+        steepness = 1 + off_mw / max(rating_mw(unit), self._scale.quantum_mw)
+        return _REDISPATCH_COST * self._whole.priority * off_mw * steepness
+
+    def _add(
+        self, name: str, sign: int, levels: range, costs: np.ndarray, holders: int = 1
+    ) -> None:
+        self._variables[name] = Variable(levels, holders)
+        self._balance[name] = sign
+        if self._live:
+            dark = np.where(np.array(levels) == 0, 0, np.inf)
+            self._costs.append(Cost((self._live, name), np.array([dark, costs])))
+        elif costs.any():
+            self._costs.append(Cost((name,), costs))
+
+    def apply(self, values: dict[str, int]) -> None:
+        state, site, scale, terms = self._state, self._state.site, self._scale, self._terms
+        for k, demand in site.demands.items():
+            size = scale.levels(demand.mva.real)
+            state.demand_share[k] = values[f"load {k}"] / size if size else 1.0
+        for k, infeed in site.infeeds.items():
+            size = scale.levels(abs(infeed.mva.real))
+            state.infeed_share[k] = values[f"infeed {k}"] / size if size else terms.infeed_share[k]
+        for k in state.unit_mva:
+            level, p_mw = values[f"unit {k}"], usual_mw(site.units[k], self._whole)
+            if level != scale.levels(p_mw):
+                p_mw = level * scale.quantum_mw
+            state.unit_mva[k] = output_mva(state, self._whole, k, min(p_mw, terms.unit_mw[k]))
