@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := -c constraints.txt -e ".[dev,simbench,cluster,cim]"
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint docs
 
 install: .venv/installed
 
@@ -30,3 +30,6 @@ lint: install
 	cp -Rp simulators scenarios build/lint/mosaik_dcop/
 	cd build/lint && ../../$(BIN)/mypy --cache-dir ../../.mypy_cache mosaik_dcop
 	cd build/lint && ../../$(BIN)/lint-imports --no-cache
+
+docs: install
+	$(BIN)/python -m docs.generate

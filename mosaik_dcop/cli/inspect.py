@@ -45,7 +45,7 @@ def inspect(
     _print_power_flow(plant.model, healthy)
     if is_scenario:
         print(
-            f"The scenario is valid: {scenario.steps} steps of {scenario.step:g} s from {scenario.start}, "
+            f"The scenario is valid: {scenario.steps} steps of {scenario.step:g} s, "
             f"{len(scenario.events)} events, method {scenario.controller.method}."
         )
 

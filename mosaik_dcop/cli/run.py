@@ -25,11 +25,19 @@ def run(
 
     from mosaik_dcop.analysis import results
     from mosaik_dcop.cli.story import print_story
+    from mosaik_dcop.study.folder import unfinished_run
 
     if out is None:
-        names = (checked.path.stem + f"-{number}" * (number > 1) for number in itertools.count(1))
-        out = next(path for name in names if force | (not (path := Path("results", name)).exists()))
-    with progress(checked.steps) as advance:
-        outcome = results.run(checked, out, force=force, on_step=advance)
+        out = Path("results", checked.path.stem)
+        numbers = itertools.count(2)
+        while out.exists() and not force:
+            out = out.with_name(f"{checked.path.stem}-{next(numbers)}")
+    try:
+        with progress(checked.steps) as advance:
+            outcome = results.run(checked, out, force=force, on_step=advance)
+    except KeyboardInterrupt:
+        if folder := unfinished_run(out):
+            typer.echo(f"Stopped. The steps so far are in {folder}, marked incomplete.", err=True)
+        raise
     print_story(outcome)
     print(f"\nResults are in {out}")

@@ -146,7 +146,7 @@ def _read_limits(grid: Grid) -> tuple[Limits, Limits]:
     pickup_ka = np.full(len(branches), np.inf)
     for number, pickup in enumerate(settings.pickups):
         table, reference = pickup.choice
-        key = f"limits.pickups.{number}.{table}"
+        key = f"limits.pickups[{number}].{table}"
         if table == "line":
             at = find(branches, table, reference, key)
         else:
@@ -165,6 +165,6 @@ def _read_limits(grid: Grid) -> tuple[Limits, Limits]:
     if settings.emergency_loading_percent is not None:
         percent[np.array(branches.table, object) == "line"] = settings.emergency_loading_percent
     for number, rating in enumerate(settings.emergency_ratings):
-        (line,) = find(branches, "line", rating.line, f"limits.emergency_ratings.{number}.line")
+        (line,) = find(branches, "line", rating.line, f"limits.emergency_ratings[{number}].line")
         percent[line] = rating.i_ka * grid.percent_per_ka[line, 0] or np.inf
     return normal, replace(normal, branch_percent=percent)

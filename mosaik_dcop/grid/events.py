@@ -69,9 +69,9 @@ class Timeline:
 def resolve_events(settings: GridSettings, model: GridModel) -> list[Incident]:
     incidents = []
     for number, event in enumerate(settings.events):
-        from_s = offset_s(event.at, settings.start, f"events.{number}.at")
+        from_s = offset_s(event.at, settings.start, f"events[{number}].at")
         kind, positions, subject, value = _target(
-            event, model, f"events.{number}.{event.choice[0]}"
+            event, model, f"events[{number}].{event.choice[0]}"
         )
         until_s = from_s + (event.repair_after or math.inf)
         incidents.append(Incident(kind, positions, subject, from_s, until_s, value))

@@ -54,7 +54,7 @@ def describe(net: pp.pandapowerNet, settings: GridSettings, step_s: float) -> Gr
     buses = wiring.read_buses(net)
     branches, percent_per_ka = wiring.read_branches(net, buses)
     for number, regulator in enumerate(settings.limits.regulators):
-        key = f"limits.regulators.{number}"
+        key = f"limits.regulators[{number}]"
         branches.regulator[find(branches, *regulator.choice, key)] = True
     switches = wiring.read_switches(net, branches)
     units = read_units(net, settings.sources)
@@ -88,7 +88,7 @@ def _meter_couplers(net: pp.pandapowerNet, settings: GridSettings) -> None:
     """pandapower knows the current through a bus coupler only if that has an impedance."""
     for number, pickup in enumerate(settings.limits.pickups):
         if pickup.switch is not None:
-            row = find_row(net.switch, "switch", pickup.switch, f"limits.pickups.{number}.switch")
+            row = find_row(net.switch, "switch", pickup.switch, f"limits.pickups[{number}].switch")
             index = net.switch.index[row]
             if net.switch.et[index] == "b" and not net.switch.z_ohm[index] > 0:
                 net.switch.loc[index, "z_ohm"] = _METERING_OHM
@@ -101,7 +101,9 @@ def _read_loads(net: pp.pandapowerNet, entries: Sequence[LoadEntry]) -> Loads:
     for number, entry in enumerate(entries):
         every = entry.load == "*"
         rows = (
-            slice(None) if every else find_row(net.load, "load", entry.load, f"loads.{number}.load")
+            slice(None)
+            if every
+            else find_row(net.load, "load", entry.load, f"loads[{number}].load")
         )
         given = entry.model_dump(exclude_none=True, exclude={"load"})
         given |= {f"utility_{key}": value for key, value in given.pop("utility", {}).items()}

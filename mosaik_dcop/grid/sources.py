@@ -36,7 +36,7 @@ def read_units(net: pp.pandapowerNet, entries: Sequence[SourceEntry]) -> tuple[U
     standby = []
     for number, entry in enumerate(entries):
         table, reference = entry.choice
-        key = f"sources.{number}.{table}"
+        key = f"sources[{number}].{table}"
         row = find_row(net[table], table, reference, key)
         if table == "bus":
             standby.append(_standby_unit(entry, number, row))

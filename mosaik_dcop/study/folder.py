@@ -31,12 +31,18 @@ def holds_results(folder: Path) -> bool:
         return False
 
 
+def unfinished_run(folder: Path) -> Path | None:
+    """Where a run into this folder has left its steps, if it did not complete."""
+    places = filter(holds_results, (folder / _STAGING, folder))
+    return next((place for place in places if not FolderReader(place).manifest["complete"]), None)
+
+
 def check_writable(folder: Path, force: bool) -> None:
     """Refuse to write over anything but our own results, and over those only when forced."""
     if holds_results(folder):
         if not force:
             raise InputError(
-                f"{folder}: holds earlier results. Replace them with --force, or choose another folder."
+                f"{folder}: holds earlier results. Replace them with --force, or choose another."
             )
     elif blocker := next(
         (p for p in (folder, *folder.parents) if p.exists() and not p.is_dir()), None
