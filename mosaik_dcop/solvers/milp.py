@@ -1,7 +1,8 @@
 """A mixed-integer linear model on HiGHS that can grow and be solved again."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import highspy
@@ -65,7 +66,9 @@ class Milp:
         self.rows += 1
         return self.rows - 1
 
-    def set_gains(self, variables: Sequence[int], gains: Sequence[float] | np.ndarray) -> None:
+    def set_gains(
+        self, variables: Sequence[int] | np.ndarray, gains: Sequence[float] | np.ndarray
+    ) -> None:
         self._flush()
         self.highs.changeColsCost(len(variables), _indices(variables), np.asarray(gains, float))
 
@@ -73,12 +76,39 @@ class Milp:
         self._flush()
         self.highs.changeColBounds(variable, low, high)
 
+    def set_all_bounds(self, variables: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        self._flush()
+        bounds = np.asarray(low, float), np.asarray(high, float)
+        self.highs.changeColsBounds(len(variables), _indices(variables), *bounds)
+
+    def set_coefficient(self, row: int, variable: int, coefficient: float) -> None:
+        self._flush()
+        self.highs.changeCoeff(row, variable, coefficient)
+
     def set_row_bounds(self, row: int, low: float = -math.inf, high: float = math.inf) -> None:
         self._flush()
         self.highs.changeRowBounds(row, low, high)
 
-    def solve(self, budget: Budget | None = None, start: np.ndarray | None = None) -> Answer:
-        """The best solution within the budget. `start` holds values of the first variables."""
+    @contextmanager
+    def holding(self, values: Mapping[int, float]) -> Iterator[None]:
+        """Fix these variables for the solves inside the block."""
+        self._flush()
+        variables = _indices(sorted(values))
+        fixed = np.array([values[each] for each in variables.tolist()], float)
+        low, high = (each[: len(fixed)] for each in self.highs.getCols(len(fixed), variables)[3:5])
+        self.set_all_bounds(variables, fixed, fixed)
+        try:
+            yield
+        finally:
+            self.set_all_bounds(variables, low, high)
+
+    def solve(
+        self, budget: Budget | None = None, start: np.ndarray | Mapping[int, float] | None = None
+    ) -> Answer:
+        """The best solution within the budget.
+
+        `start` holds values of the first variables, or of any by number; HiGHS completes it.
+        """
         if not self.variables:
             return Answer(np.zeros(0), 0.0, 0.0, infeasible=False, timed_out=False)
         self._flush()
@@ -87,7 +117,8 @@ class Milp:
         highs.setOptionValue("mip_max_nodes", budget.nodes)
         highs.setOptionValue("time_limit", budget.seconds)
         if start is not None:
-            highs.setSolution(len(start), _indices(range(len(start))), np.asarray(start, float))
+            known = start if isinstance(start, Mapping) else dict(enumerate(start))
+            highs.setSolution(len(known), _indices([*known]), np.array([*known.values()], float))
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         infeasible = status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)

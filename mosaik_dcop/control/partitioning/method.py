@@ -1,0 +1,77 @@
+"""Central partitioning in the control loop: one programme for each connected area."""
+
+from collections.abc import Generator
+from dataclasses import replace
+
+from mosaik_dcop.control.method import Method, Proposal, Situation
+from mosaik_dcop.control.network import Network
+from mosaik_dcop.control.partitioning.area import Area, areas
+from mosaik_dcop.control.partitioning.loops import Offer, Offers, derived_cuts, no_good_cuts
+from mosaik_dcop.protocol import Observation
+from mosaik_dcop.solvers.milp import Budget
+
+
+class _Talk:
+    """Where the rounds stand for one area."""
+
+    def __init__(self, area: Area, offers: Offers) -> None:
+        self.area, self._offers = area, offers
+        self.accepted: Offer | None = None
+        self.offer = self.pending = next(offers, None)
+
+    def hear(self, verdict: Observation) -> None:
+        if self.pending is None:
+            return
+        ours = tuple(v for v in verdict.violations if self.area.vertex_of_bus[v.bus] >= 0)
+        verdict = replace(verdict, violations=ours)
+        if verdict.accepted:
+            self.accepted = self.pending
+        try:
+            self.offer = self.pending = self._offers.send(verdict)
+        except StopIteration:
+            self.offer, self.pending = self.accepted or self.offer, None
+
+
+class Partitioning(Method):
+    distributed = False
+
+    def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
+        network = situation.network
+        talks = [_Talk(area, self._offers(area)) for area in areas(network)]
+        tried = None
+        for rounds_left in reversed(range(self.settings.max_rounds)):
+            offers = [talk.offer if rounds_left else talk.accepted or talk.offer for talk in talks]
+            if offers == tried:
+                break
+            tried = offers
+            verdict = yield _proposal(network, [talk.area for talk in talks], offers)
+            for talk in talks:
+                talk.hear(verdict)
+        if failed := [talk.area for talk in talks if talk.accepted is None]:
+            yield Proposal(None, note="; ".join(map(_why_not, failed)))
+
+    def _offers(self, area: Area) -> Offers:
+        options = self.settings.partitioning
+        budget = Budget(nodes=options.nodes, seconds=options.time_limit)
+        if self.settings.cuts == "no-good":
+            return no_good_cuts(area, budget, options.loss_factor)
+        return derived_cuts(area, budget)
+
+
+def _proposal(network: Network, parts: list[Area], offers: list[Offer | None]) -> Proposal:
+    """An area without an offer stays as it is."""
+    choice, worth, bound = network.present_choice(), 0.0, 0.0
+    for area, offer in zip(parts, offers, strict=True):
+        if offer:
+            area.write(offer.partition, choice)
+            served = float(area.problem.loads.worth @ offer.partition.share)
+            worth, bound = worth + served, bound + max(offer.bound, served)
+    timed_out = any(offer and offer.timed_out for offer in offers)
+    note = "the time limit struck; another run may give another plan" * timed_out
+    return Proposal(network.project(choice), worth, bound, note=note)
+
+
+def _why_not(area: Area) -> str:
+    network = area.network
+    names = ", ".join(network.units[each].name for each in area.units)
+    return f"no feasible plan was found for the part with {names}"

@@ -1,0 +1,84 @@
+"""What is to be partitioned, and a partition. All quantities are per unit on one power base."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Sections:
+    """The edges. One that cannot switch joins two vertices of a zone, and such form no loop."""
+
+    one: np.ndarray
+    other: np.ndarray
+    z_pu: np.ndarray
+    ratio: np.ndarray
+    """With no load, the voltage at `other` is that at `one` divided by this."""
+    switchable: np.ndarray
+    closed: np.ndarray
+    operations: np.ndarray
+    """What it takes to change its present state."""
+
+
+@dataclass(frozen=True, eq=False)
+class Loads:
+    """Generation that cannot be dispatched is a load with negative demand and no worth."""
+
+    vertex: np.ndarray
+    demand_pu: np.ndarray
+    worth: np.ndarray
+    least_share: np.ndarray
+    """A connected load takes at least this share."""
+    switchable: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    vertex: np.ndarray
+    external: np.ndarray
+    """It always forms an island."""
+    can_form: np.ndarray
+    vm_pu: np.ndarray
+    low_pu: np.ndarray
+    high_pu: np.ndarray
+    """The ratings, with P and Q in two columns."""
+    usual_pu: np.ndarray
+    """The complex output that it keeps unless another serves more load."""
+    follow_cost: np.ndarray
+    form_cost: np.ndarray
+    """Counted as switching operations."""
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """The quantities that have limits. Also used for the limits themselves, as bounds."""
+
+    vm_pu: np.ndarray
+    current_pu: np.ndarray
+    delivered_pu: np.ndarray
+    """The active power that each section hands to its `other` end."""
+    formed_pu: np.ndarray
+    """P and Q of each source while it forms an island."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    zone: np.ndarray
+    """Per vertex, numbered from 0. The vertices of a zone are live or dark together."""
+    fixed_pu: np.ndarray
+    """Per vertex, the demand that comes with it."""
+    sections: Sections
+    loads: Loads
+    sources: Sources
+    low: Readings
+    high: Readings
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    closed: np.ndarray
+    """Per section, whether it is closed and live."""
+    share: np.ndarray
+    forms: np.ndarray
+    follows: np.ndarray
+    output_pu: np.ndarray
