@@ -14,12 +14,12 @@ from mosaik_dcop.agents import Node, spanning_tree
 from mosaik_dcop.solvers.milp import Budget
 from mosaik_dcop.solvers.restoration.agent import Agent
 from mosaik_dcop.solvers.restoration.exchange import BranchExchange
-from mosaik_dcop.solvers.restoration.forest import Forest, grow
+from mosaik_dcop.solvers.restoration.forest import Forest, grow, span
 from mosaik_dcop.solvers.restoration.network import Region
 from mosaik_dcop.solvers.restoration.prices import clear_market, polyak_step
 from mosaik_dcop.solvers.restoration.problem import Options
 from mosaik_dcop.solvers.restoration.subproblem import Response, Subproblem
-from mosaik_dcop.solvers.restoration.survey import Totals, agree_classes, agree_totals
+from mosaik_dcop.solvers.restoration.survey import Classes, Totals, agree_classes, agree_totals
 from mosaik_dcop.solvers.restoration.tbdp import Choice, choose_loads
 
 PAPER_K = 0.4
@@ -50,7 +50,9 @@ class Record:
 
     async def add_plan(self, agent: Agent, choice: Choice) -> bool:
         """Keep the plan if it is worth more, or as much with fewer switching operations."""
-        switched = sum(agent.region.arcs[arc].operations for arc in choice.live)
+        counts = {arc: agent.region.arcs[arc].operations for arc in choice.forest.parent.values()}
+        # A line that feeds nothing can stay closed, but is not worth closing.
+        switched = sum(count for arc, count in counts.items() if count < 0 or arc in choice.live)
         worth, operations = await agent.total(choice.worth, switched)
         equal = math.isclose(worth, self.worth, rel_tol=1e-12)
         if operations >= self.operations if equal else worth < self.worth:
@@ -91,7 +93,7 @@ async def operate(node: Node, data: tuple[Region, Options]) -> Record:
 
 
 async def plain(agent: Agent, record: Record, options: Options) -> None:
-    subproblem = Subproblem(agent.region, integer=True)
+    subproblem = Subproblem(agent.region, record.totals, integer=True)
     prices = dict.fromkeys(agent.region.peers, 0.0)
     damping, least_dual, idle = 1.0, math.inf, 0
     while True:
@@ -111,7 +113,7 @@ async def plain(agent: Agent, record: Record, options: Options) -> None:
 
 async def improved(agent: Agent, record: Record, options: Options) -> None:
     region = agent.region
-    forest = await _span(agent, {number: arc.length for number, arc in region.arcs.items()})
+    forest = await span(agent, {number: arc.length for number, arc in region.arcs.items()})
     await record.add_plan(agent, await choose_loads(agent, forest, options.k))
     reached = [load.weight for load in region.loads.values() if load.vertex in forest.children]
     await record.add_bound(agent, math.fsum(reached))
@@ -119,12 +121,12 @@ async def improved(agent: Agent, record: Record, options: Options) -> None:
         return
     classes = await agree_classes(agent)
     prices, flows = await clear_market(agent, classes, record.totals)
-    relaxed = Subproblem(region, integer=False)
+    relaxed = Subproblem(region, record.totals, integer=False)
     await record.add_bound(agent, _solve_region(relaxed, prices, record, options).bound)
     small = len(region.vertices) <= _MILP_VERTICES
-    subproblem = Subproblem(region, integer=True) if small else relaxed
-    exchange = BranchExchange(agent, classes, record.totals)
-    forest = await _span(agent, _lengths_along(flows, region, record.totals))
+    subproblem = Subproblem(region, record.totals, integer=True) if small else relaxed
+    exchange = BranchExchange(agent, classes, record.totals, pull=True)
+    forest = await span(agent, _lengths_along(flows, region, record.totals))
     stuck, noises = False, itertools.cycle(_NOISES)
     while True:
         for _ in range(_EXCHANGE_ROUNDS):
@@ -136,19 +138,32 @@ async def improved(agent: Agent, record: Record, options: Options) -> None:
             dual = await record.add_bound(agent, response.bound)
             wanted = response.flows if small else forest.arcs
             lengths = {arc: 1.0 if arc in wanted else 1e6 for arc in region.arcs}
-            extracted = await _span(agent, lengths)
+            extracted = await span(agent, lengths)
             if await record.add_plan(agent, await choose_loads(agent, extracted, options.k)):
                 forest = extracted
             prices = await polyak_step(agent, prices, response, dual - record.worth)
         if record.ends(options) or record.stalls(options):
-            return
+            break
+    if record.totals.counts_operations:
+        await _undo_needless_switching(agent, record, classes, options)
+
+
+async def _undo_needless_switching(
+    agent: Agent, record: Record, classes: Classes, options: Options
+) -> None:
+    """Make the exchanges that save operations for as long as the plan loses nothing by them."""
+    exchange = BranchExchange(agent, classes, record.totals, pull=False)
+    while record.choice and (forest := await exchange.round(record.choice.forest, 0.0)):
+        if not await record.add_plan(agent, await choose_loads(agent, forest, options.k)):
+            break
+    record.history[-1] = (record.worth, record.bound)
 
 
 async def central(agent: Agent, record: Record, options: Options) -> None:
     """One agent holds the whole network."""
     region = agent.region
     budget = Budget(options.gap, seconds=options.time_limit_s)
-    response = Subproblem(region, integer=True).solve({}, budget)
+    response = Subproblem(region, record.totals, integer=True).solve({}, budget)
     record.timed_out = response.timed_out
     await record.add_bound(agent, response.bound)
     # HiGHS meets constraints only to a tolerance. TBDP confirms its loads, or drops what is over.
@@ -179,17 +194,10 @@ async def _extract_feeder_trees(agent: Agent, response: Response) -> Forest:
     regions, which no single region can see.
     """
     region = agent.region
-    carrying = {arc: None for arc, flow in response.flows.items() if flow > 0}
+    carrying = {arc: None for arc, flow in response.flows.items() if flow}
     agreed = carrying.keys() & await agent.swap("carries", carrying)
     usable = {arc: 1.0 for arc in response.flows if arc not in region.peers or arc in agreed}
     return await grow(agent, list(region.supply), usable)
-
-
-async def _span(agent: Agent, lengths: Mapping[int, float]) -> Forest:
-    """Trees that reach every vertex that some source can."""
-    region = agent.region
-    usable = {arc: lengths[arc] for arc in lengths if region.arcs[arc].capacity > 0}
-    return await grow(agent, [vertex for vertex, power in region.supply.items() if power], usable)
 
 
 def _lengths_along(flows: Mapping[int, float], region: Region, totals: Totals) -> dict[int, float]:

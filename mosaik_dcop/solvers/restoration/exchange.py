@@ -1,4 +1,4 @@
-"""Better trees by branch exchange: close an open line, and open the one that fed its far end.
+"""Trees that serve more, by branch exchanges between neighbours.
 
 A subtree's demand curve is the power that it can take for the first class of loads, for the first
 two, and so on. If loads could be served in part, a tree would be worth its source's curve weighted
@@ -8,14 +8,13 @@ bottleneck comes down. From those alone a region works out what each exchange wo
 
 import random
 import zlib
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_dcop.agents import broadcast, reduce_up
 from mosaik_dcop.solvers.restoration.agent import Agent
 from mosaik_dcop.solvers.restoration.forest import Forest, sweep_down, sweep_up
+from mosaik_dcop.solvers.restoration.moves import Move, make_best, offer_over_ties
 from mosaik_dcop.solvers.restoration.survey import Classes, Totals
 
 _PULL = 1e-2
@@ -42,24 +41,17 @@ class Supply(NamedTuple):
     """In a depth-first walk of its tree, so that a subtree can tell its own vertices."""
 
 
-class Move(NamedTuple):
-    gain: float
-    closes: int
-    opens: int
-    touches: tuple[int, ...]
-    """Feeders and sources. Moves that touch none in common can be made together."""
-
-
 class BranchExchange:
     """One region's part in the rounds of exchanges."""
 
-    def __init__(self, agent: Agent, classes: Classes, totals: Totals) -> None:
+    def __init__(self, agent: Agent, classes: Classes, totals: Totals, pull: bool) -> None:
         self._agent, self._region = agent, agent.region
         steps = -np.diff(classes.prices, append=0.0) / (totals.mean_weight or 1)
         self._steps = steps.astype(np.float32)
         self._random = random.Random(zlib.crc32(agent.node.name.encode()))
+        base = _PULL * totals.mean_demand * pull
         self._own = {
-            vertex: np.full(len(steps), _PULL * totals.mean_demand, np.float32)
+            vertex: np.full(len(steps), base - self._region.infeed.get(vertex, 0.0), np.float32)
             for vertex in self._region.vertices
         }
         for number, rank in classes.of_load.items():
@@ -74,35 +66,17 @@ class BranchExchange:
         agent, curves = self._agent, _Curves(self._agent, forest, self._own)
         await sweep_up(agent, forest, "curve", curves.add_up)
         await sweep_down(agent, forest, "headroom", curves.hand_down)
-        offers = {
-            number: curves.below[arc.tail]
-            for number, arc in self._region.arcs.items()
-            if arc.tail in curves.below
-            and arc.capacity > 0
-            and number not in forest.arcs
-            and number ^ 1 not in forest.arcs
-        }
-        offers |= {arc: Supply(*it) for arc, it in (await agent.swap("tie", offers)).items()}
-        moves = [self._move(forest, curves, arc, offers[arc], noise) for arc in sorted(offers)]
-        own = _compatible(move for move in moves if move and move.gain > _LEAST_GAIN)
-        chosen = await reduce_up(
-            agent.node, agent.tree, own, lambda a, b: _compatible([*a, *map(Move._make, b)])
+        moves = (
+            self._move(forest, curves, closes, vertex, Supply(*offer), noise)
+            for closes, vertex, offer in await offer_over_ties(agent, forest, curves.below)
         )
-        pairs = await broadcast(agent.node, agent.tree, [(m.closes, m.opens) for m in chosen])
-        if not pairs:
-            return None
-        closed = {closes for closes, _ in pairs if closes in self._region.arcs}
-        opened = {opens for _, opens in pairs}
-        return Forest(self._region, forest.roots, forest.arcs - opened | closed)
+        return await make_best(agent, forest, [m for m in moves if m and m.gain > _LEAST_GAIN])
 
     def _move(
-        self, forest: Forest, curves: "_Curves", closes: int, new: Supply, noise: float
+        self, forest: Forest, curves: "_Curves", closes: int, vertex: int, new: Supply, noise: float
     ) -> Move | None:
-        """Feed the head of the arc `closes` from `new`, if it is ours and that closes no loop."""
+        """Feed `vertex` from `new` by the arc `closes`, unless that closes a loop."""
         arcs = self._region.arcs
-        vertex = arcs[closes].head
-        if vertex is None or vertex not in forest.parent:
-            return None
         opens, old, here = forest.parent[vertex], curves.above[vertex], curves.below[vertex]
         sources = (old.bottlenecks[0][0], new.bottlenecks[0][0])
         same_tree = sources[0] == sources[1]
@@ -179,14 +153,3 @@ def _passed_up(change: np.ndarray, bottlenecks: tuple[Bottleneck, ...]) -> np.nd
     for _, spare, refused in reversed(bottlenecks):
         change = np.minimum(change + refused, spare)
     return change
-
-
-def _compatible(moves: Iterable[Move]) -> list[Move]:
-    """Greedily, the best moves of which no two touch the same feeder or source."""
-    chosen: list[Move] = []
-    touched: set[int] = set()
-    for move in sorted(moves, reverse=True):
-        if touched.isdisjoint(move.touches):
-            chosen.append(move)
-            touched.update(move.touches)
-    return chosen

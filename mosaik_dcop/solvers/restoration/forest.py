@@ -10,17 +10,24 @@ from mosaik_dcop.solvers.restoration.agent import Agent
 from mosaik_dcop.solvers.restoration.network import Region
 
 Offer = tuple[float, int]
-"""The distance from a root at the head of an arc, and that arc."""
+"""A zone's distance from a root, and the arc by which it is entered."""
 
 _NO_ARC = -1
 
 
 class Forest:
-    """One region's view of the feeder trees. Vertices that no tree reaches are left out."""
+    """One region's view of the feeder trees. Vertices that no tree reaches are left out.
+
+    Fixed arcs need not be given: they point away from wherever their zone is entered.
+    """
 
     def __init__(self, region: Region, roots: Iterable[int], arcs: Iterable[int]) -> None:
         self.roots = tuple(roots)
-        self.arcs = frozenset(arcs)
+        self.arcs = frozenset(arcs) - region.fixed
+        if region.fixed:
+            entries = [*self.roots, *(region.arcs[arc].head for arc in self.arcs)]
+            zones = (region.fixed_beyond(entry) for entry in entries if entry is not None)
+            self.arcs |= {arc for zone in zones for arc, _ in zone}
         self.parent: dict[int, int] = {}
         """The arc that feeds each vertex but the roots."""
         ordered = sorted(self.arcs)
@@ -32,6 +39,15 @@ class Forest:
         for arc in ordered:
             if (tail := region.arcs[arc].tail) is not None:
                 self.children[tail].append(arc)
+
+
+async def span(agent: Agent, lengths: Mapping[int, float]) -> Forest:
+    """Trees that reach every vertex that some source can."""
+    region = agent.region
+    usable = {arc: lengths[arc] for arc in lengths if region.arcs[arc].capacity > 0}
+    tied = {vertex for vertex in region.supply if len(region.zone_of[vertex]) > 1}
+    roots = [vertex for vertex, power in region.supply.items() if power or vertex in tied]
+    return await grow(agent, roots, usable)
 
 
 async def grow(agent: Agent, roots: Sequence[int], lengths: Mapping[int, float]) -> Forest:
@@ -84,12 +100,13 @@ def _spread(
     heapq.heapify(queue)
     while queue:
         distance, arc, vertex = heapq.heappop(queue)
-        known = best.get(vertex, (math.inf, _NO_ARC))
-        best[vertex] = min(known, (distance, arc))
+        zone = region.zone_of[vertex]
+        known = best.get(zone[0], (math.inf, _NO_ARC))
+        best[zone[0]] = min(known, (distance, arc))
         if distance >= known[0]:
             continue
-        for onward in region.arcs_from[vertex]:
-            if onward in lengths and onward != arc ^ 1:
+        for onward in (each for member in zone for each in region.arcs_from[member]):
+            if onward in lengths and onward != arc ^ 1 and onward not in region.fixed:
                 # A length lost to rounding would let two vertices feed each other.
                 further = max(distance + lengths[onward], math.nextafter(distance, math.inf))
                 if onward in region.peers:

@@ -1,8 +1,12 @@
-"""The network to restore, and its split into what each region's operator knows (section 2)."""
+"""The network to restore, and its split into what each region's operator knows (section 2).
+
+For real grids it goes beyond the paper: several loads at a vertex, loads that can be served in
+part or cannot be shed, lines with no switch, and generation that follows the grid.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,6 +30,10 @@ class Edge(NamedTuple):
     """Positive. The first trees take the shortest paths."""
     operations: int = 0
     """What using the edge adds to the switching operations. Decides between equal plans."""
+    fixed: bool = False
+    """Never open. Fixed edges form no loop, stay in one region, and join no two sources."""
+    resistance: float = 0.0
+    """The voltage drop per unit of power. Only levelling reads it."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,8 @@ class Network:
     loads: tuple[Load, ...]
     edges: tuple[Edge, ...]
     loss: float
+    infeed: Mapping[int, float] = field(default_factory=dict)
+    """Power that a vertex can add while some source keeps it live."""
 
 
 class Arc(NamedTuple):
@@ -51,6 +61,7 @@ class Arc(NamedTuple):
     capacity: float
     length: float
     operations: int
+    resistance: float
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,9 @@ class Region:
     supply: dict[int, float]
     loads: dict[int, Load]
     arcs: dict[int, Arc]
+    fixed: set[int]
+    """Both arcs of each fixed edge."""
+    infeed: dict[int, float]
     loss: float
 
     @cached_property
@@ -82,6 +96,29 @@ class Region:
             if arc.tail is not None:
                 arcs[arc.tail].append(number)
         return arcs
+
+    @cached_property
+    def zone_of(self) -> dict[int, tuple[int, ...]]:
+        """For each vertex, those that fixed edges join it to. They are live or dark together."""
+        zones: dict[int, tuple[int, ...]] = {}
+        for vertex in self.vertices:
+            if vertex not in zones:
+                zone = (vertex, *(head for _, head in self.fixed_beyond(vertex)))
+                zones.update(dict.fromkeys(zone, zone))
+        return zones
+
+    def fixed_beyond(self, entry: int) -> list[tuple[int, int]]:
+        """The fixed arcs, each with its head, by which power spreads through a zone from `entry`."""
+        reached = [(-1, entry)]
+        for arrival, vertex in reached:
+            for arc in self.arcs_from[vertex]:
+                head = self.arcs[arc].head
+                if arc in self.fixed and arc != arrival ^ 1 and head is not None:
+                    reached.append((arc, head))
+        return reached[1:]
+
+    def is_tied_to_source(self, vertex: int) -> bool:
+        return any(source in self.zone_of[vertex] for source in self.supply)
 
     def drawn(self, load: Load) -> float:
         """A load's demand with its part of the loss on the line that feeds its vertex."""
@@ -118,7 +155,12 @@ def split(network: Network) -> dict[str, Region]:
     vertices = defaultdict(list)
     for vertex, name in enumerate(owner):
         vertices[name].append(vertex)
-    parts = {name: Region(tuple(own), {}, {}, {}, network.loss) for name, own in vertices.items()}
+    parts = {
+        name: Region(tuple(own), {}, {}, {}, set(), {}, network.loss)
+        for name, own in vertices.items()
+    }
+    for vertex, infeed in network.infeed.items():
+        parts[owner[vertex]].infeed[vertex] = infeed
     for vertex, supply in network.supply.items():
         parts[owner[vertex]].supply[vertex] = supply
     for number, load in enumerate(network.loads):
@@ -127,7 +169,9 @@ def split(network: Network) -> dict[str, Region]:
         for back, (tail, head) in enumerate(((edge.start, edge.end), (edge.end, edge.start))):
             number = 2 * position + back
             capacity = 0.0 if head in network.supply else edge.capacities[back]
-            arc = Arc(tail, head, None, capacity, edge.length, edge.operations)
+            arc = Arc(tail, head, None, capacity, edge.length, edge.operations, edge.resistance)
+            if edge.fixed:
+                parts[owner[tail]].fixed.add(number)
             if owner[tail] == owner[head]:
                 parts[owner[tail]].arcs[number] = arc
             else:

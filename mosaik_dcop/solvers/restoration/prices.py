@@ -1,6 +1,7 @@
 """The multipliers λ on cut lines: where they start, and how they move (section 3.2)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from mosaik_dcop.solvers.restoration.agent import Agent
 from mosaik_dcop.solvers.restoration.forest import Forest, grow, sweep_down, sweep_up
@@ -34,7 +35,8 @@ async def clear_market(
     takes the price of the class during which spare supply ceases to reach it. Also returns the
     flow on each arc.
     """
-    region = agent.region
+    region = replace(agent.region, fixed=set())
+    agent = replace(agent, region=region)
     flow = _MeshedFlow(region, negligible=1e-9 * totals.mean_demand)
     forest = await flow.spare_paths(agent)
     unreachable = 2 * float(classes.prices.max(initial=0))
@@ -47,10 +49,13 @@ async def clear_market(
             for vertex in region.vertices:
                 if vertex not in forest.children:
                     price_at.setdefault(vertex, price)
-    near = {}
-    for number in region.peers:
-        arc = region.arcs[number]
-        near[number] = price_at.get(arc.head if arc.tail is None else arc.tail, 0.0)
+    near = {
+        either_way: price_at.get(vertex, 0.0)
+        for vertex, arcs in region.arcs_from.items()
+        for arc in arcs
+        if arc in region.peers
+        for either_way in (arc, arc ^ 1)
+    }
     far = await agent.swap("price", near)
     return {arc: (near[arc] + far[arc]) / 2 for arc in near}, flow.on_arc
 
@@ -60,7 +65,7 @@ class _MeshedFlow:
 
     def __init__(self, region: Region, negligible: float) -> None:
         self._region, self._negligible = region, negligible
-        self._spare_supply = dict(region.supply)
+        self._spare_supply = region.supply | region.infeed
         self.on_arc = dict.fromkeys(region.arcs, 0.0)
         self.unmet = dict.fromkeys(region.vertices, 0.0)
 
@@ -81,7 +86,7 @@ class _MeshedFlow:
 
         def grant(vertex: int, power: float | None) -> list[float]:
             if power is None:
-                power = min(self._spare_supply[vertex], sum(asked[vertex]))
+                power = min(self._spare_supply[vertex], self.unmet[vertex] + sum(asked[vertex]))
                 self._spare_supply[vertex] -= power
             elif forest.parent[vertex] in self._region.peers:
                 self._send(forest.parent[vertex], power)

@@ -13,6 +13,7 @@ import numpy as np
 
 from mosaik_dcop.solvers.milp import Budget, Milp
 from mosaik_dcop.solvers.restoration.network import Region
+from mosaik_dcop.solvers.restoration.survey import Totals
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Response:
 class Subproblem:
     """With `integer` off this is the LP relaxation, whose bound is weaker but as valid."""
 
-    def __init__(self, region: Region, integer: bool) -> None:
+    def __init__(self, region: Region, totals: Totals, integer: bool) -> None:
         self._region, self._integer = region, integer
         # HiGHS's tolerances are absolute, so it gets power and weight in units near one.
         loads = region.loads.values()
@@ -41,7 +42,7 @@ class Subproblem:
         self._closed: dict[int, int] = {}
         self._flow: dict[int, int] = {}
         self._served: dict[int, dict[int, float]] = {}
-        self._add_arcs()
+        self._add_arcs(totals.infeed)
         for vertex in region.vertices:
             self._add_vertex(vertex)
 
@@ -58,7 +59,8 @@ class Subproblem:
         answer = self._milp.solve(budget)
         bound = answer.bound * self._weight
         if not math.isfinite(bound):
-            sales = sum(max(gain, 0) * region.arcs[arc].capacity for arc, gain in gains.items())
+            capacity = max((arc.capacity for arc in region.arcs.values()), default=0.0)
+            sales = capacity * sum(map(abs, gains.values()))
             bound = sales + sum(load.weight for load in region.loads.values())
         values = np.zeros(self._milp.variables) if answer.values is None else answer.values
         least_closed = 0.5 if self._integer else 0.0
@@ -75,14 +77,17 @@ class Subproblem:
         }
         return Response(bound, flows, shares, answer.timed_out)
 
-    def _add_arcs(self) -> None:
-        milp = self._milp
-        for number, arc in self._region.arcs.items():
-            if arc.capacity > 0:
+    def _add_arcs(self, infeed: float) -> None:
+        region, milp = self._region, self._milp
+        for number, arc in region.arcs.items():
+            if arc.capacity > 0 or (number in region.fixed and arc.head not in region.supply):
                 capacity = arc.capacity / self._power
+                backflow = min(infeed, region.arcs[number ^ 1].capacity) / self._power
                 closed = self._closed[number] = milp.variable(0, 1, integer=self._integer)
-                flow = self._flow[number] = milp.variable(0, capacity)
+                flow = self._flow[number] = milp.variable(-backflow, capacity)
                 milp.row([(flow, 1), (closed, -capacity)], high=0)  # Eqs. 4 and 12
+                if backflow:
+                    milp.row([(flow, 1), (closed, backflow)], low=0)
         for number, closed in self._closed.items():
             if number % 2 and number ^ 1 in self._closed:
                 milp.row([(closed, 1), (self._closed[number ^ 1], 1)], high=1)
@@ -97,6 +102,13 @@ class Subproblem:
             return
         live = [(self._closed[arc], 1.0) for arc in entering]
         milp.row(live, high=1)  # Eq. 3
+        for arc in sorted(region.fixed.intersection(region.arcs_from[vertex])):
+            either_way = [(self._closed[a], -1.0) for a in (arc, arc ^ 1) if a in self._closed]
+            milp.row([*live, *either_way], high=0)
+        if infeed := region.infeed.get(vertex):
+            used = milp.variable(0, 1)
+            milp.row([*live, (used, -1.0)], low=0)
+            spent[used] = -infeed / self._power
         for number in region.loads_at[vertex]:
             load = region.loads[number]
             options = self._served[number] = {

@@ -19,10 +19,12 @@ Bands = dict[int, tuple[float, float]]
 class Totals:
     usable_power: float
     """No line or source can carry more, whatever its capacity."""
+    infeed: float
     mean_demand: float
     mean_weight: float
     whole_weights: bool
     """Every plan is worth a whole number, so a bound can be rounded down."""
+    counts_operations: bool
 
 
 @dataclass(frozen=True)
@@ -38,15 +40,18 @@ class Classes:
 async def agree_totals(agent: Agent) -> Totals:
     region = agent.region
     loads = region.loads.values()
-    supply, demand, weight, count, fractions = await agent.total(
+    supply, infeed, demand, weight, count, fractions, operations = await agent.total(
         sum(region.supply.values()),
+        sum(region.infeed.values()),
         sum(load.demand for load in loads) + region.loss * len(region.vertices),
         sum(load.weight for load in loads),
         len(loads),
         sum(load.weight * share % 1 != 0 for load in loads for share in load.shares),
+        sum(arc.operations != 0 for arc in region.arcs.values()),
     )
     count = max(count, 1)
-    return Totals(min(supply, demand * (1 + 1e-9)), demand / count, weight / count, not fractions)
+    usable = min(supply + infeed, demand * (1 + 1e-9))
+    return Totals(usable, infeed, demand / count, weight / count, not fractions, operations > 0)
 
 
 async def agree_classes(agent: Agent) -> Classes:

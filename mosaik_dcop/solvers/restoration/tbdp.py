@@ -24,6 +24,7 @@ _SORTED_ENTRIES = 8 * TABLE_ENTRIES
 _MOST_PAIRS = 20_000_000
 _ROUNDING = 1 + 1e-12
 _NOTHING = np.zeros((2, 1))
+_DARK = -1
 
 
 @dataclass(frozen=True)
@@ -59,39 +60,53 @@ class _Tables:
     def __init__(self, region: Region, forest: Forest, k: float | None) -> None:
         self._region, self._forest, self._k = region, forest, k
         self._joins: dict[int, list[_Join]] = {}
-        self._first_entry: dict[int, int] = {}
-        self._last_entry: dict[int, int] = {}
+        self._entries: dict[int, range | list[int]] = {}
+        """For each entry that a vertex sent up, the entry of its last join, or `_DARK`."""
         self.shares: dict[int, float] = {}
         self.live: set[int] = set()
 
     def build(self, vertex: int, children: list[np.ndarray]) -> np.ndarray:
-        """Eq. 22, one child or load at a time. Entry 0 of the result leaves the subtree dark."""
+        """Eq. 22, one load or child at a time."""
         region = self._region
         arc = self._forest.parent.get(vertex)
+        parts = [self._table_of(region.loads[load]) for load in region.loads_at[vertex]] + children
+        least = [float(part[0, 0]) if part.size else 0.0 for part in parts]
+        table = np.array([[-region.infeed.get(vertex, 0.0)], [0.0]])
         if arc is None:
             limit = region.supply[vertex] * _ROUNDING
         else:
             limit = region.arcs[arc].capacity * _ROUNDING - region.loss
-        parts = [self._table_of(region.loads[load]) for load in region.loads_at[vertex]] + children
-        table = _NOTHING
+        if region.fixed and region.is_tied_to_source(vertex):
+            # No switch can darken this vertex, so what cannot be shed stays, even above the limit.
+            limit = max(limit, sum(least, table[0, 0]) + 1e-9)
         joins = self._joins[vertex] = []
-        for part in parts:
-            table, pairs = _join(table, part, limit, thin=self._k is None)
+        for position, part in enumerate(parts, 1):
+            still_to_come = sum(least[position:])
+            table, pairs = _join(table, part, limit - still_to_come, thin=self._k is None)
             joins.append(_Join(pairs, part.shape[1]))
-        self._last_entry[vertex] = table.shape[1] - 1
-        worthless = self._first_entry[vertex] = int(table.size > 0 and table[1, 0] <= 0)
-        sent = np.concatenate((_NOTHING, table[:, worthless:]), axis=1)
-        sent[0, 1:] += region.loss
-        return sent
+        self._entries[vertex] = range(table.shape[1])
+        return table if arc is None else self._through(arc, vertex, table)
+
+    def _through(self, arc: int, vertex: int, table: np.ndarray) -> np.ndarray:
+        """The table as the arc's tail sees it, with the choice of opening the arc."""
+        region = self._region
+        # A surplus that the line cannot carry back has to be curtailed.
+        table[0] = np.maximum(table[0] + region.loss, -region.arcs[arc ^ 1].capacity)
+        if arc in region.fixed or (table.size and table[0, 0] < 0):
+            return table
+        worthless = int(table.size > 0 and table[1, 0] <= 0)
+        self._entries[vertex] = [_DARK, *range(worthless, table.shape[1])]
+        return np.concatenate((_NOTHING, table[:, worthless:]), axis=1)
 
     def pick(self, vertex: int, sent_entry: int | None) -> list[int]:
         """Trace an entry of the vertex's table back to its loads and its children's tables."""
-        if sent_entry == 0:
-            return [0] * len(self._forest.children[vertex])
         if sent_entry is None:
-            entry = self._last_entry[vertex]
+            entry = self._entries[vertex][-1]
         else:
-            entry = sent_entry - 1 + self._first_entry[vertex]
+            entry = _DARK if sent_entry == _DARK else self._entries[vertex][sent_entry]
+        if entry == _DARK:
+            return [_DARK] * len(self._forest.children[vertex])
+        if sent_entry is not None:
             self.live.add(self._forest.parent[vertex])
         picks: list[int] = []
         for join in reversed(self._joins[vertex]):
