@@ -199,6 +199,7 @@ class Conditions:
     """What each source makes when left to itself."""
     source_p_min_mw: np.ndarray
     source_p_max_mw: np.ndarray
+    """No more than a source's charge or fuel allows for the whole step, or than its ration."""
     source_vm_pu: np.ndarray
     bus_faulted: np.ndarray
     branch_faulted: np.ndarray
@@ -211,9 +212,14 @@ class Conditions:
     healthy: bool
     """No fault, and nothing stuck away from its normal state."""
     revision: int
-    """Changes whenever a fault, a stuck switch or the availability of a source does."""
+    """Changes whenever a fault, a stuck switch or the availability of a source does, when a
+    source is about to run out, and after frequency relays have acted."""
     repair_expected_s: float
     """When the last present fault is due to be repaired; infinite if that is unknown."""
+    revised_for: str = ""
+    """Why `revision` changed in this step, if not by an event."""
+    load_cold_factor: np.ndarray | None = None
+    """The factor for cold-load pick-up that `load_mva` includes."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_dcop.grid.grid import Grid
+from mosaik_dcop.grid.machines import read_machines
 from mosaik_dcop.grid.net_state import Injections, Topology
 from mosaik_dcop.grid.power_flow import PowerFlow
 from mosaik_dcop.grid.protection import FREE
 from mosaik_dcop.grid.sharing import share
+from mosaik_dcop.grid.swing import GAIN
 from mosaik_dcop.protocol import Conditions, Flow, Mode, Plan
 
 _SHARING_PASSES = 20
@@ -24,8 +26,10 @@ class Operation:
     def __init__(self, grid: Grid, passive: bool = False) -> None:
         self._grid, self._model, self._passive = grid, grid.model, passive
         self.power_flow = PowerFlow(grid, run_control=not passive)
-        self.p_weight = np.minimum([unit.sn_mva for unit in grid.units], _UNRATED_WEIGHT)
-        """Each source's part in its island's imbalance of active power."""
+        self.p_weight = np.minimum(read_machines(grid.units)[:, GAIN], _UNRATED_WEIGHT)
+        """Each source's part in its island's active imbalance: its rating over its droop."""
+        self.energy_limited = np.zeros(0, int)
+        """The sources whose set-points give way to their charge or fuel on any grid."""
         self._is_gen_row = np.array([unit.source.table == "gen" for unit in grid.units], bool)
         self._q_is_stated = np.array(
             [bool(u.entry and u.entry.q_max_mvar is not None) for u in grid.units], bool
@@ -41,6 +45,11 @@ class Operation:
         set_mva = np.where(np.isnan(plan.source_p_mw), own_mva.real, plan.source_p_mw) + 1j * (
             np.where(np.isnan(plan.source_q_mvar), own_mva.imag, plan.source_q_mvar)
         )
+        if len(limited := self.energy_limited):
+            set_mva.real[limited] = set_mva.real[limited].clip(
+                np.minimum(conditions.source_p_min_mw[limited], 0),
+                conditions.source_p_max_mw[limited],
+            )
         injections = Injections(
             conditions.load_mva
             * (1 - plan.load_response)

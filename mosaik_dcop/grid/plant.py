@@ -8,19 +8,23 @@ import numpy as np
 import pandapower as pp
 
 from mosaik_dcop.grid.checks import Checks, widened
+from mosaik_dcop.grid.cold_load import ColdLoads
 from mosaik_dcop.grid.conditions import ConditionReader
+from mosaik_dcop.grid.defence import Defence, Outcome, latched, released
+from mosaik_dcop.grid.energy import Energy
 from mosaik_dcop.grid.events import Timeline, resolve_events
+from mosaik_dcop.grid.frequency import Course, Frequency
 from mosaik_dcop.grid.grid import describe
 from mosaik_dcop.grid.inputs import Inputs, load_profiles
 from mosaik_dcop.grid.operation import Operation
 from mosaik_dcop.grid.protection import Protection
+from mosaik_dcop.grid.rationing import rationed
 from mosaik_dcop.grid.settings import GridSettings
 from mosaik_dcop.grid.switching import switch_actions, switching_order
 from mosaik_dcop.protocol import (
     Action,
     Conditions,
     Happening,
-    IslandFrequency,
     Limits,
     Mode,
     Observation,
@@ -29,11 +33,14 @@ from mosaik_dcop.protocol import (
     StepState,
 )
 
-_CURTAILING_PASSES = 4
+_FAULTS = ("bus", "branch", "source")
 
 
 class Plant:
-    """Call `begin_step`; then `observe` plans and `apply` one; then read `state`."""
+    """Call `begin_step`; then `observe` plans and `apply` one; then read `state`.
+
+    Frequency, charge and cold load move on only in the next `begin_step`.
+    """
 
     def __init__(
         self,
@@ -52,44 +59,61 @@ class Plant:
         self.inputs = Inputs(grid, load_profiles(grid, net, folder))
         self.timeline = Timeline(incidents)
         self.operation = Operation(grid, passive)
+        self.frequency = Frequency(grid, passive)
         self._passive = passive
         self._reader = ConditionReader(grid, self.inputs)
         self._protection = Protection(grid.model)
         self._checks = Checks(grid)
-        self._commanded = self._standing = grid.model.normal
+        self._energy = Energy(grid, passive)
+        self.operation.energy_limited = np.flatnonzero(self._energy.is_limited)
+        self._defence = Defence(grid, self._checks, self.frequency, self._energy, passive)
+        cold_load = None if passive else settings.cold_load
+        self._cold_loads = cold_load and ColdLoads(grid.model, cold_load)
+        self._commanded = self._held = self._standing = grid.model.normal
+        """The last plan as sent, less what relays have taken away, and as it takes effect."""
+        self._is_new_plan = self._has_begun = False
         self._damage = self._no_damage = self._protection.assess([], self._standing)
         self._revision = 0
-        self._conditions = self._reader.read(0.0, self._damage, 0)
+        self._conditions = self._actual = self._reader.read(0.0, self._damage, 0)
+        """With rations as the sources' ratings, and without."""
         self._happenings: list[Happening] = []
         self._actions: list[Action] = []
         self._limits: Limits | None = None
         self._last_seen: tuple[Plan, Observation] | None = None
+        self._outcome: Outcome | None = None
         if not passive:
             self._load_in_proportion()
 
     def begin_step(self, t_s: float) -> None:
+        news = self._end_step() if self._has_begun else self._start_at_rest(t_s)
+        self._has_begun = True
         changes = self.timeline.advance(t_s)
         if changes:
             self._damage = self._protection.assess(self.timeline.active, self._standing)
-        faults = ("bus", "branch", "source")
-        self._happenings = [
+        self._happenings += [
             Happening(
-                ("fault" if begins else "repair") if each.kind in faults else "event",
+                ("fault" if begins else "repair") if each.kind in _FAULTS else "event",
                 each.describe(begins),
             )
             for each, begins in changes
         ]
-        conditions = self._reader.read(t_s, self._damage, self._revision)
-        if any(each.kind not in ("scale", "outage") for each, _ in changes) or not np.array_equal(
-            conditions.source_available, self._conditions.source_available
-        ):
+        actual = self._read(t_s, t_s)
+        has_event = any(each.kind not in ("scale", "outage") for each, _ in changes)
+        was_available = self._conditions.source_available
+        if has_event or news or actual.source_available.tobytes() != was_available.tobytes():
             self._revision += 1
-            conditions = replace(conditions, revision=self._revision)
-        self._conditions, self._limits, self._last_seen = conditions, None, None
-        before, self._standing = (
-            self._standing,
-            self.operation.effective(self._commanded, conditions)[0],
-        )
+            actual = replace(actual, revision=self._revision, revised_for="" if has_event else news)
+            if self._held is not self._commanded:
+                bus_island = self.operation.effective(self._held, actual)[1]
+                self._held = released(self.grid, self._held, self._commanded, bus_island)
+        self._conditions = self._actual = actual
+        if self._energy.binds and self.grid.settings.ration_energy:
+            self._conditions = rationed(
+                self.grid, actual, self._energy.usable_mwh, lambda at_s: self._read(at_s, t_s)
+            )
+        self._limits = self._last_seen = self._outcome = None
+        self._is_new_plan = False
+        before, self._standing = self._standing, self.operation.effective(self._held, actual)[0]
         self._actions = (
             switch_actions(self.model, before, self._standing, "protection", "repair")
             if changes
@@ -98,33 +122,41 @@ class Plant:
 
     def observe(self, plan: Plan | None = None) -> Observation:
         """The grid under a plan, by default the standing one. Nothing changes."""
-        plan = plan or self._commanded
-        if self._last_seen is None or self._last_seen[0] is not plan:
-            self._last_seen = plan, self._evaluate(plan)
-        return self._last_seen[1]
+        seen = self._static(plan or self._held)
+        if not self.frequency.binds:
+            return seen
+        if plan is None:
+            swings = self._endure().swings
+        else:
+            islands = self.frequency.look_ahead(seen.plan, seen.flow, self._actual)
+            swings = tuple(self.frequency.violations(islands))
+        return replace(seen, violations=seen.violations + swings) if swings else seen
 
     def forecast(self, offsets_s: Iterable[float]) -> tuple[Conditions, ...]:
         """Later conditions by the profiles, if no further event comes."""
-        now_s = self._conditions.t_s
+        now = self._conditions
+        later = tuple(self._read(now.t_s + ahead_s, now.t_s) for ahead_s in offsets_s)
+        if now is self._actual:
+            return later
+        ration_mw = np.where(self._energy.is_limited, now.source_p_max_mw, np.inf)
         return tuple(
-            self._reader.read(now_s + ahead_s, self._damage, self._revision)
-            for ahead_s in offsets_s
+            replace(
+                each,
+                source_p_min_mw=np.minimum(each.source_p_min_mw, ration_mw),
+                source_p_max_mw=np.minimum(each.source_p_max_mw, ration_mw),
+            )
+            for each in later
         )
 
     def apply(self, plan: Plan) -> None:
         after = self.operation.effective(plan, self._conditions)[0]
         self._actions += switching_order(self.model, self._standing, after, "controller")
-        self._commanded, self._standing = plan, after
+        self._commanded = self._held = plan
+        self._standing, self._is_new_plan, self._outcome = after, True, None
 
     def state(self) -> StepState:
-        """What the standing plan comes to, once overloaded sources have protected themselves."""
-        observation, trips = self.observe(), []
-        for attempt in range(0 if self._passive else _CURTAILING_PASSES + 1):
-            relieved, causes = self._relieve(observation, may_curtail=attempt < _CURTAILING_PASSES)
-            if relieved is None:
-                break
-            observation = self._evaluate(relieved)
-            trips += [Happening("trip", cause) for cause in causes]
+        """What the standing plan comes to, once relays and overloaded sources have acted."""
+        outcome = self._endure()
         net = self.operation.power_flow.working.net
         moves_taps = self.operation.power_flow.uses_runpp
         tap_pos = (
@@ -132,16 +164,69 @@ class Plant:
             if moves_taps
             else np.zeros(0)
         )
-        formers = np.unique(observation.flow.bus_island).tolist()
-        frequencies = tuple(IslandFrequency(k, 50.0, 50.0, 50.0, 0.0) for k in formers if k >= 0)
-        unlimited = np.full(len(self.model.sources), np.nan)
-        happenings, actions = (*self._happenings, *trips), tuple(self._actions)
+        stored_mwh = self._energy.after(outcome.observation)
         return StepState(
-            observation, happenings, actions, tap_pos, frequencies, unlimited, unlimited
+            outcome.observation,
+            (*self._happenings, *(Happening("trip", text) for text in outcome.trips)),
+            tuple(self._actions),
+            tap_pos,
+            outcome.frequencies,
+            stored_mwh,
+            stored_mwh / self._energy.capacity_mwh,
         )
 
-    def _evaluate(self, plan: Plan) -> Observation:
-        conditions = self._conditions
+    def _read(self, t_s: float, now_s: float) -> Conditions:
+        conditions = self._energy.limit(self._reader.read(t_s, self._damage, self._revision))
+        if self._cold_loads:
+            return self._cold_loads.raise_demand(conditions, t_s - now_s)
+        return conditions
+
+    def _start_at_rest(self, t_s: float) -> str:
+        """Machines have been running in the undamaged grid, and so feel even the first event."""
+        normal = self.model.normal
+        if not self._passive and normal.source_mode[~self.grid.source_external].any():
+            conditions = self._read(t_s, t_s)
+            self.frequency.before = Course(*self.operation.settle(normal, conditions), conditions)
+        self._conditions = self._energy.limit(self._conditions)
+        return ""
+
+    def _end_step(self) -> str:
+        """Carry the last step's state over, and say what in it calls for a new plan."""
+        self._happenings = []
+        if self._passive:
+            return ""
+        outcome, news = self._endure(), []
+        seen, self.frequency.before = outcome.observation, outcome.course
+        if outcome.trips and self.frequency.binds:
+            self._held = latched(self._held, self._standing, seen.plan)
+            self._standing = seen.plan
+            news.append("relays have acted")
+        if self._cold_loads:
+            self._cold_loads.spend(seen)
+        self._happenings = self._energy.spend(seen)
+        return "; ".join(news + [each.text for each in self._happenings])
+
+    def _endure(self) -> Outcome:
+        if self._outcome is None:
+            seen = self._static(self._held)
+            is_rationed = self._conditions is not self._actual
+            if is_rationed and any(each.kind == "source_p" for each in seen.violations):
+                # A ration guides plans. It does not hold a governor back.
+                seen = self._evaluate(self._held, self._actual)
+            self._outcome = self._defence.endure(
+                seen,
+                self._actual,
+                self._is_new_plan,
+                lambda plan: self._evaluate(plan, seen.conditions),
+            )
+        return self._outcome
+
+    def _static(self, plan: Plan) -> Observation:
+        if self._last_seen is None or self._last_seen[0] is not plan:
+            self._last_seen = plan, self._evaluate(plan, self._conditions)
+        return self._last_seen[1]
+
+    def _evaluate(self, plan: Plan, conditions: Conditions) -> Observation:
         stated = self._checks.normal_limits if conditions.healthy else self._checks.emergency_limits
         is_usual = self._passive or (conditions.healthy and _same_plan(plan, self.model.normal))
         if not is_usual and self._limits is None:
@@ -158,32 +243,6 @@ class Plant:
         violations = self._checks.violations(plan, flow, conditions, stated, in_force)
         limits = in_force or (widened(stated, flow, flow) if violations else stated)
         return Observation(0, conditions, plan, flow, limits, violations)
-
-    def _relieve(self, seen: Observation, may_curtail: bool) -> tuple[Plan | None, list[str]]:
-        """Infeeds back off where an island has too much power; any other overload trips it."""
-        plan, flow, sources = seen.plan, seen.flow, self.model.sources
-        troubles = [*self._checks.beyond_ratings(plan, flow, seen.conditions, reserve=0.0)]
-        troubles += [
-            v for v in seen.violations if v.kind == "diverged" and not sources[v.position].external
-        ]
-        if not troubles:
-            return None, []
-        mode, infeed_share, causes = plan.source_mode.copy(), plan.infeed_share.copy(), []
-        for former in dict.fromkeys(trouble.position for trouble in troubles):
-            trouble = next(each for each in troubles if each.position == former)
-            feeding = (flow.bus_island[self.model.infeeds.bus] == former) & (
-                flow.infeed_mva.real > 0
-            )
-            infeed_mw, surplus_mw = (
-                flow.infeed_mva.real[feeding].sum(),
-                trouble.limit - trouble.value,
-            )
-            if may_curtail and trouble.kind == "source_p" and 0 < surplus_mw <= infeed_mw:
-                infeed_share[feeding] *= max(1 - 1.05 * surplus_mw / infeed_mw, 0)
-            else:
-                mode[flow.bus_island[self.grid.source_bus] == former] = Mode.OFF
-                causes.append(f"the island of {sources[former].name} trips: {trouble}")
-        return replace(plan, source_mode=mode, infeed_share=infeed_share), causes
 
     def _load_in_proportion(self) -> None:
         """With no external grid, the running sources start at equal shares of their ratings."""

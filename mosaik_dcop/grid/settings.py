@@ -10,6 +10,7 @@ from mosaik_dcop.errors import InputError
 from mosaik_dcop.files.profiles import ProfileFile
 from mosaik_dcop.files.times import Duration, Timestamp, parse_duration_s, parse_timestamp
 from mosaik_dcop.files.validation import Section
+from mosaik_dcop.grid.dynamic_settings import ColdLoad, FrequencySettings, Governor
 
 Reference = StrictInt | StrictStr
 """A pandapower index, or a `name`."""
@@ -68,7 +69,8 @@ class SourceEntry(OneOf):
     p_max_mw: NonNegative | None = None
     """Rating. Needed with `bus`; else the row's `max_p_mw`, `sn_mva` or `p_mw`."""
     p_min_mw: float | None = None
-    """Least output in dispatch; negative for a unit that can absorb power."""
+    """Least output in dispatch; negative for a unit that can absorb power. A store at a `bus`
+    charges at up to `p_max_mw` by default."""
     q_max_mvar: NonNegative | None = None
     """Reactive rating in both directions. Default: the row's limits, else 0.75 · `p_max_mw`."""
     vm_pu: Annotated[float, Field(gt=0.5, lt=1.5)] | None = None
@@ -81,6 +83,63 @@ class SourceEntry(OneOf):
     """For dispatch: the fastest change of output."""
     prohibited_mw: tuple[tuple[float, float], ...] = ()
     """For dispatch: open ranges of output that the unit must avoid."""
+    sn_mva: Positive | None = None
+    """The base of `inertia_s` and `droop`. Default: the row's, else `p_max_mw`."""
+    inertia_s: NonNegative | None = None
+    """H; virtual for an inverter. Default: 5, but 0 for an inverter that cannot form."""
+    droop: Annotated[float, Field(gt=0, le=1)] = 0.05
+    """The fall in frequency, as a share of nominal, that raises the output by `sn_mva`."""
+    governor: Governor | None = None
+    """The time constants of a machine's governor."""
+    inverter: bool | None = None
+    """True for a unit that answers within milliseconds. Default: true for `sgen`, `storage` and
+    a unit with `capacity_mwh`, unless it has a `governor`."""
+    capacity_mwh: Positive | None = None
+    """Makes the unit a store that charges and discharges. Default: a storage row's `max_e_mwh`."""
+    fuel_mwh: Positive | None = None
+    """The fuel in a generator's tank. Default: no limit."""
+    state_of_charge: Share | None = None
+    """How full the store or tank is at the start. Default: the row's `soc_percent`, else 1."""
+    efficiency: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """Of turning fuel or charge into power, and again of charging."""
+
+    @property
+    def is_inverter(self) -> bool:
+        if self.inverter is not None:
+            return self.inverter
+        is_static = self.choice[0] in ("sgen", "storage") or self.capacity_mwh is not None
+        return is_static and self.governor is None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _store_can_charge(cls, data: Any) -> Any:
+        is_new_store = isinstance(data, dict) and "bus" in data and data.get("capacity_mwh")
+        if is_new_store and isinstance(data.get("p_max_mw"), int | float):
+            return {"p_min_mw": -abs(data["p_max_mw"])} | data
+        return data
+
+    @model_validator(mode="after")
+    def _can_hold_a_frequency(self) -> Self:
+        if self.inertia_s == 0 and self.can_form and not self.is_inverter:
+            raise ValueError(
+                "inertia_s is 0, but the source can form an island and is no inverter; "
+                "give it inertia, or set inverter: true or can_form: false"
+            )
+        if self.inverter and self.governor is not None:
+            raise ValueError("an inverter has no governor")
+        return self
+
+    @model_validator(mode="after")
+    def _has_one_energy_limit(self) -> Self:
+        is_store = self.capacity_mwh is not None or self.storage is not None
+        if self.fuel_mwh is not None and is_store:
+            raise ValueError("fuel_mwh is for a generator; a store has capacity_mwh")
+        is_limited = is_store or self.fuel_mwh is not None
+        if is_limited and self.ext_grid is not None:
+            raise ValueError("an external grid has no capacity_mwh or fuel_mwh")
+        if not is_limited and (self.state_of_charge is not None or self.efficiency != 1):
+            raise ValueError("state_of_charge and efficiency need capacity_mwh or fuel_mwh")
+        return self
 
     @model_validator(mode="after")
     def _is_rated(self) -> Self:
@@ -261,7 +320,7 @@ class Event(OneOf):
             try:
                 return parse_timestamp(value)
             except ValueError as no_timestamp:
-                raise ValueError(f"{no_offset}; as a timestamp: {no_timestamp}") from None
+                raise ValueError(f"{no_offset} As a timestamp: {no_timestamp}") from None
 
 
 class GridSettings(Section):
@@ -279,6 +338,12 @@ class GridSettings(Section):
     """A file of time series, or `simbench` for that grid's own year."""
     events: tuple[Event, ...] = ()
     """Faults and other events."""
+    frequency: FrequencySettings | None = None
+    """Makes frequency limits bind, and arms the relays. Without it, frequency is only reported."""
+    cold_load: ColdLoad | None = None
+    """Loads draw more after an outage."""
+    ration_energy: bool = False
+    """Makes fuel and charge last until the expected repair, for the highest priorities first."""
 
     @field_validator("profiles", mode="before", json_schema_input_type=str | ProfileFile | None)
     @classmethod

@@ -38,7 +38,12 @@ def _served(model: GridModel, state: StepState) -> tuple[np.ndarray, np.ndarray]
     """Each load's demand after demand response, and the share of it that is served."""
     seen = state.observation
     live = seen.flow.bus_island[model.loads.bus] >= 0
-    return seen.conditions.load_mva * (1 - seen.plan.load_response), seen.plan.load_share * live
+    demand_mva = seen.conditions.load_mva * (1 - seen.plan.load_response)
+    share = seen.plan.load_share * live
+    if (cold_factor := seen.conditions.load_cold_factor) is not None:
+        # What a load would draw on its return is not demand that goes unserved meanwhile.
+        demand_mva = np.where(share > 0, demand_mva, demand_mva / cold_factor)
+    return demand_mva, share
 
 
 def _steps(model: GridModel, state: StepState) -> Iterable[Any]:
