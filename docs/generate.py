@@ -38,7 +38,7 @@ def problems_page() -> str:
         "`mosaik-dcop solve FILE` runs one solver on a JSON file, with no grid. Its `kind` picks "
         "the solver, and options are flags or `--set KEY=VALUE`. `--json` prints `objective`, a "
         "proven `bound`, the plan, and `stats`. An infeasible problem exits with status 1. "
-        "`mosaik-dcop scenarios` lists examples, and `mosaik-dcop schema KIND` prints a JSON Schema."
+        "`mosaik-dcop scenarios` lists examples; `mosaik-dcop schema KIND` prints a JSON Schema."
     )
     return _page("Problem files", introduction, *parts)
 
