@@ -1,46 +1,51 @@
-"""The results of a run, as tables and as pandapower nets."""
+"""The results of a run, as tables, metrics, figures and pandapower nets."""
 
 import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import pyarrow as pa
 
+from mosaik_dcop.analysis import metrics, service
+from mosaik_dcop.analysis.record import Record
+from mosaik_dcop.analysis.timeline import tell
 from mosaik_dcop.errors import InputError, nearest_name
-from mosaik_dcop.files.validation import validate
-from mosaik_dcop.grid.settings import GridSettings
-from mosaik_dcop.study.folder import GRID, FolderReader
-from mosaik_dcop.study.scenario import ScenarioLike, load_scenario
+from mosaik_dcop.study.folder import REPORT, check_writable
+from mosaik_dcop.study.scenario import Scenario, ScenarioLike, load_scenario
 from mosaik_dcop.study.tables import TABLES
 
 if TYPE_CHECKING:
-    from mosaik_dcop.grid.grid import Grid
+    import plotly.graph_objects as go
+
+_DERIVED = ("summary", "timeline", "resilience", "load_metrics", "outages")
 
 
 class Results:
     """A result folder. Each table is an attribute, such as `.buses`, and is read on first use."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder).absolute()
-        self._reader = FolderReader(self.folder)
-        manifest = self._reader.manifest
-        self.name: str = manifest["name"]
-        self.complete: bool = manifest["complete"]
-        self.scenario: dict[str, Any] = manifest["scenario"]
-        self._start, self._step_s = pd.Timestamp(self.scenario["start"]), self.scenario["step"]
+        self._record = Record(Path(folder))
+        self.folder = self._record.reader.folder = Path(folder).absolute()
+        self.name: str = self._record.name
+        self.complete: bool = self._record.reader.manifest["complete"]
+        self.scenario: dict[str, Any] = self._record.scenario
 
     def __repr__(self) -> str:
         state = "" if self.complete else ", incomplete"
-        return f"<Results of {self.name}: {self._reader.manifest['steps']} steps{state}>"
+        return f"<Results of {self.name}: {len(self._record)} steps{state}>"
 
     def __getattr__(self, name: str) -> pd.DataFrame:
+        if hasattr(Results, name):  # a property that raised AttributeError itself
+            return object.__getattribute__(self, name)
         if name not in TABLES:
-            raise AttributeError(f"Results has no '{name}'. {nearest_name(name, TABLES)}")
+            hint = nearest_name(name, [*TABLES, *_DERIVED])
+            raise AttributeError(f"Results has no '{name}'. {hint}")
         return vars(self).setdefault(name, self.table(name))
 
     def __dir__(self) -> list[str]:
@@ -52,57 +57,139 @@ class Results:
         """A table; to save memory, only some of its columns, or only one step."""
         if name not in TABLES:
             raise InputError(f"there is no result table '{name}'. {nearest_name(name, TABLES)}")
-        filters = None if time is None else [("t_s", "==", self._offset_s(time))]
-        rows = self._reader.read(name, columns, filters).to_pandas()
-        rows.insert(0, "time", self._as_times(rows.pop("t_s")))
-        return rows
+        filters = (
+            None if time is None else [("t_s", "==", self._record.offsets_s[self._step(time)])]
+        )
+        return self._with_times(self._record.reader.read(name, columns, filters))
 
     @cached_property
     def times(self) -> pd.DatetimeIndex:
         """The start of each step."""
-        return pd.DatetimeIndex(self._as_times(self._offsets_s), name="time")
+        return self._record.edges[:-1].rename("time")
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
-        steps, hours = self.table("steps"), self._step_s / 3600
-        return {
-            "energy_not_served_mwh": float((steps.demand_mw - steps.served_mw).sum() * hours),
-            "messages": int(self.decisions.messages.sum()),
-        }
+    def summary(self) -> dict[str, float]:
+        """The run's metrics as plain numbers; NaN where one does not apply."""
+        return metrics.summarise(self._record, self.load_metrics)
+
+    @cached_property
+    def load_metrics(self) -> pd.DataFrame:
+        """Per load: its energy not served, interruptions and time to restore."""
+        return service.load_metrics(self._record, self._periods)
+
+    @cached_property
+    def resilience(self) -> pd.DataFrame:
+        """Per step, the share of demand that is served."""
+        return metrics.resilience_curve(self._record)
+
+    @cached_property
+    def outages(self) -> pd.DataFrame:
+        """When each load lacked supply, and why."""
+        from mosaik_dcop.analysis.outages import find_outages
+
+        return find_outages(self._record, self._periods)
+
+    @cached_property
+    def timeline(self) -> pd.DataFrame:
+        """The events and decisions in plain words."""
+        rows = [(self.times[m.step], *line) for m in tell(self._record) for line in m.lines]
+        return pd.DataFrame(rows, columns=["time", "kind", "text"])
 
     def net_at(self, time: Any) -> Any:
         """A plain pandapower net in the accepted state of one step, with its results."""
         from mosaik_dcop.grid.replay import net_in_state
 
         tables = ("buses", "branches", "switches", "loads", "infeeds", "sources", "taps")
-        return net_in_state(self._grid, {name: self.table(name, time=time) for name in tables})
+        state = {name: self.table(name, time=time) for name in tables}
+        return net_in_state(self._record.grid, state)
+
+    def figure(self, name: str) -> "go.Figure":
+        """One of the report's figures over time, such as "load" or "voltage"."""
+        from mosaik_dcop.analysis.figures import FIGURES
+
+        if name not in FIGURES:
+            hint = "Call map()." if name == "map" else nearest_name(name, FIGURES)
+            raise InputError(f"there is no figure '{name}'. {hint}")
+        if (figure := FIGURES[name].draw(self._recorded())) is None:
+            raise InputError(f"{self.folder}: this run has nothing to show in figure '{name}'")
+        return figure
+
+    def map(self, time: Any = None, view: str = "islands") -> "go.Figure":
+        """The grid by `islands`, `voltage` or `loading`; by default when most load is lost."""
+        from mosaik_dcop.analysis.grid_map import GridMap, telling_step
+
+        record = self._recorded()
+        return GridMap(record).figure(
+            telling_step(record) if time is None else self._step(time), view
+        )
+
+    def report(self, out: str | os.PathLike[str] | None = None) -> Path:
+        """Write the HTML report, by default into the result folder, and return its path."""
+        from mosaik_dcop.analysis.report import write_report
+
+        path = self.folder / REPORT if out is None else Path(out)
+        write_report(self._recorded(), self.summary, self.outages, path)
+        return path
+
+    def export(self, out: str | os.PathLike[str], tables: Sequence[str] | None = None) -> None:
+        """Write tables to a workbook if `out` ends in .xlsx, else to a folder of CSV files.
+
+        The default is the metrics, and every table that has rows.
+        """
+        from mosaik_dcop.analysis.export import write_tables
+
+        reader, known = self._record.reader, [*_DERIVED, *TABLES]
+        names = [tables] if isinstance(tables, str) else tables
+        names = names or [*_DERIVED, *(t for t in TABLES if t in reader.manifest["chunks"])]
+        if unknown := [name for name in names if name not in known]:
+            raise InputError(f"there is no table '{unknown[0]}'. {nearest_name(unknown[0], known)}")
+
+        def count_rows(name: str) -> int:
+            if name in _DERIVED:
+                return len(getattr(self, name))
+            return sum(
+                chunk.num_rows for chunk in reader.chunks(name, [next(iter(TABLES[name].columns))])
+            )
+
+        write_tables({name: self._pieces(name) for name in names}, count_rows, Path(out))
+
+    def _pieces(self, name: str) -> Iterator[pd.DataFrame]:
+        if name == "summary":
+            yield (
+                pd.Series(self.summary, dtype=object)
+                .rename_axis("metric")
+                .reset_index(name="value")
+            )
+        elif name in _DERIVED:
+            table = getattr(self, name)
+            yield table.reset_index(drop=table.index.name is None)
+        elif name in self._record.reader.manifest["chunks"]:
+            yield from map(self._with_times, self._record.reader.chunks(name))
+        else:
+            yield self.table(name)
 
     @cached_property
-    def _grid(self) -> "Grid":
-        from mosaik_dcop.grid.grid import describe
-        from mosaik_dcop.grid.loading import load_net
+    def _periods(self) -> list[service.Period]:
+        return service.find_periods(self._record)
 
-        keys = {
-            key: self.scenario[key] for key in GridSettings.model_fields if key in self.scenario
-        }
-        settings = validate(GridSettings, keys, str(self.folder))
-        return describe(load_net(GRID, self.folder), settings, self._step_s)
+    def _recorded(self) -> Record:
+        if not len(self._record):
+            raise InputError(f"{self.folder}: its run stopped before the first step was saved")
+        return self._record
 
-    @cached_property
-    def _offsets_s(self) -> pd.Series:
-        return self._reader.read("steps", ["healthy"])["t_s"].to_pandas()
+    def _with_times(self, table: pa.Table) -> pd.DataFrame:
+        rows = table.to_pandas()
+        rows.insert(0, "time", self._record.as_times(rows.pop("t_s").to_numpy()))
+        return rows
 
-    def _as_times(self, offsets_s: pd.Series) -> pd.Series:
-        return self._start + pd.to_timedelta((offsets_s * 1e6).round().astype("int64"), unit="us")
-
-    def _offset_s(self, time: Any) -> float:
+    def _step(self, time: Any) -> int:
         moment = pd.Timestamp(time)
         if moment.tzinfo is None:
-            moment = moment.tz_localize(self._start.tzinfo)
+            moment = moment.tz_localize(self.times.tz)
         if moment not in self.times:
             span = f"from {self.times[0]} to {self.times[-1]}" if len(self.times) else "none"
             raise InputError(f"{moment} is not the start of a step; the steps are {span}")
-        return float(self._offsets_s[self.times.get_loc(moment)])
+        return int(self.times.get_loc(moment))
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
@@ -119,18 +206,26 @@ def run(
     on_step: Callable[[], None] | None = None,
 ) -> Results:
     """Run a scenario. Without `out`, the results are deleted when the returned object is."""
-    from mosaik_dcop.study.runner import run_scenario
-
     checked = load_scenario(scenario, overrides)
     if out is not None:
-        run_scenario(checked, Path(out), force, on_step)
+        _run_into(checked, Path(out), force, on_step)
         return Results(out)
     scratch = tempfile.mkdtemp(prefix="mosaik-dcop-")
     try:
-        run_scenario(checked, Path(scratch), on_step=on_step)
+        _run_into(checked, Path(scratch), False, on_step)
     except BaseException:
         shutil.rmtree(scratch)
         raise
     results = Results(scratch)
     weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
     return results
+
+
+def _run_into(
+    scenario: Scenario, out: Path, force: bool, on_step: Callable[[], None] | None
+) -> None:
+    from mosaik_dcop.study.runner import load_grid, run_scenario
+
+    check_writable(out, force)
+    net = load_grid(scenario)
+    run_scenario(scenario.with_storm_drawn(net), out, force, on_step, net)

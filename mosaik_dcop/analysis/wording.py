@@ -70,6 +70,10 @@ def elements(rows: Iterable[tuple[str, int]], most: int = 6) -> str:
     return ", ".join(parts)
 
 
+def named(table: str, index: int, name: str) -> str:
+    return f"{table} {index}" + f" ({name[:60]})" * (name not in ("", str(index)))
+
+
 def clock_format(times: pd.DatetimeIndex, step_s: float) -> str:
     """The shortest `strftime` format that tells these steps apart."""
     first, last = times[0], times[-1]

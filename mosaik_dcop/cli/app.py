@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from mosaik_dcop.cli import inspect, run, scenarios, solve
+from mosaik_dcop.cli import export, inspect, report, run, scenarios, schema, solve
 from mosaik_dcop.errors import InputError, MosaikDcopError
 
 app = typer.Typer(
@@ -15,7 +15,15 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run.run, scenarios.scenarios, inspect.inspect, solve.solve):
+for command in (
+    run.run,
+    report.report,
+    export.export,
+    scenarios.scenarios,
+    inspect.inspect,
+    solve.solve,
+    schema.schema,
+):
     app.command()(command)
 
 

@@ -1,12 +1,178 @@
 """Tell a run on the terminal."""
 
+import math
+
+import numpy as np
+from rich.table import Table
+from rich.text import Text
+
+from mosaik_dcop.analysis import wording
+from mosaik_dcop.analysis.metrics import baseline_energy_not_served_mwh
+from mosaik_dcop.analysis.outages import REASONS
+from mosaik_dcop.analysis.record import Record
 from mosaik_dcop.analysis.results import Results
+from mosaik_dcop.analysis.timeline import describe_scenario, notable_steps, tell
+from mosaik_dcop.cli.terminal import console
+
+_MOST_MOMENTS = 6
+_MOST_REASONS = 3
+_CURVE_WIDTH = 32
+_STYLES = {
+    "fault": "bold red",
+    "trip": "bold red",
+    "violation": "red",
+    "rejected": "yellow",
+    "repair": "bold green",
+    "agents": "bold cyan",
+}
 
 
 def print_story(results: Results) -> None:
-    for row in results.events.itertuples():
-        print(row.time, row.text)
-    for row in results.decisions.itertuples():
-        verdict = "applied" if row.applied else "accepted" if row.accepted else row.violations
-        print(row.time, row.origin, row.proposal, "->", verdict, row.note)
-    print(results.summary)
+    record = results._record
+    _print(Text.assemble((record.name, "bold"), f": {describe_scenario(record)}"))
+    _print_moments(record)
+    console.print()
+    _print_service(results)
+    _print_facts(results)
+
+
+def _print(content: Text | Table) -> None:
+    """Without the blanks that pad a table's lines, and in what the output can encode."""
+    for segments in console.render_lines(content, pad=False):
+        line = Text.assemble(*((each.text, each.style or "") for each in segments))
+        line.rstrip()
+        line.plain = line.plain.encode(console.encoding, "replace").decode(console.encoding)
+        console.print(line)
+
+
+def _columns(count: int) -> Table:
+    """Only the last column wraps."""
+    table = Table.grid(padding=(0, 2))
+    for _ in range(count - 1):
+        table.add_column(no_wrap=True)
+    table.add_column(overflow="fold")
+    return table
+
+
+def _print_moments(record: Record) -> None:
+    moments, table = tell(record, _MOST_MOMENTS), _columns(3)
+    for moment in moments:
+        table.add_row()
+        for number, (kind, text) in enumerate(moment.lines):
+            repeats = number and kind == moment.lines[number - 1][0]
+            label = Text("" if repeats else kind.capitalize(), _STYLES.get(kind, "dim"))
+            table.add_row(Text("" if number else moment.clock, "bold"), label, Text(text))
+    if moments:
+        _print(table)
+    if untold := len(notable_steps(record)) - len(moments):
+        console.print(f"\nThe report tells {wording.counted(untold, 'lesser moment')} too.")
+
+
+def _print_service(results: Results) -> None:
+    summary, curve, record = results.summary, results.resilience, results._record
+    lost_mwh, alone_mwh = summary["energy_not_served_mwh"], baseline_energy_not_served_mwh(record)
+    if not (lost_mwh > 0 or alone_mwh > 1e-9):
+        console.print(f"All {wording.energy(summary['demand_mwh'])} of demand were served.")
+        return
+    table = _columns(4)
+    table.add_row("", "Load served over time", "At worst", "Not served", style="dim")
+    rows = [
+        (
+            "Protection alone" if record.method == "none" else "With the agents",
+            "served_share",
+            lost_mwh,
+            "cyan",
+        ),
+        ("Without them", "baseline_served_share", alone_mwh, "red"),
+    ]
+    for label, column, mwh, colour in rows:
+        if column in curve:
+            shares = curve[column].to_numpy()
+            worst, lost = wording.percent(shares.min()), Text(wording.energy(mwh), "bold")
+            table.add_row(label, Text(_curve(shares), colour), worst, lost)
+    _print(table)
+    console.print()
+
+
+def _curve(shares: np.ndarray) -> str:
+    """Each character shows the worst of its steps. Only full service gets the full block."""
+    levels = "_.:-=+*%#" if console.options.ascii_only else "_▁▂▃▄▅▆▇█"
+    starts = np.arange(_CURVE_WIDTH) * len(shares) // _CURVE_WIDTH
+    worst = np.minimum.reduceat(shares, starts)
+    heights = np.select([worst < 1e-9, worst > 1 - 1e-9], [0, 8], np.rint(worst * 8).clip(1, 7))
+    return "".join(levels[int(height)] for height in heights)
+
+
+def _print_facts(results: Results) -> None:
+    summary, table = results.summary, _columns(2)
+    for label, text in (
+        ("Left dark", _reasons(results)),
+        ("Customers", _reliability(summary)),
+        ("Grid", _grid(summary)),
+        ("Dispatch", _economics(summary)),
+        ("Agents", _effort(summary)),
+    ):
+        if text:
+            table.add_row(Text(label, "dim"), Text(text))
+    _print(table)
+
+
+def _reasons(results: Results) -> str:
+    by_reason = results.outages.groupby("reason")
+    weightiest = by_reason.energy_not_served_mwh.sum().nlargest(_MOST_REASONS).index
+    loads = by_reason.load.nunique()
+    return "\n".join(
+        f"{wording.counted(loads[each], 'load')} {REASONS[each]}" for each in weightiest
+    )
+
+
+def _reliability(summary: dict[str, float]) -> str:
+    if not summary["saifi"] > 0:
+        return ""
+    longest = wording.duration(summary["time_to_restore_min"] * 60)
+    left_mw = summary["unserved_at_end_mw"]
+    return (
+        f"SAIDI {wording.number(summary['saidi_min'])} min, SAIFI {wording.number(summary['saifi'])}; "
+        + (
+            f"{wording.power(left_mw)} still out at the end"
+            if left_mw
+            else f"the longest outage took {longest}"
+        )
+    )
+
+
+def _grid(summary: dict[str, float]) -> str:
+    if math.isnan(summary["vm_min_pu"]):
+        return ""
+    parts = [f"{summary['vm_min_pu']:.3f} to {summary['vm_max_pu']:.3f} pu"]
+    if summary["max_loading_percent"] >= 1:
+        parts.append(f"loading up to {summary['max_loading_percent']:.0f} %")
+    if summary["f_max_hz"] - summary["f_min_hz"] >= 0.01:
+        parts.append(f"{summary['f_min_hz']:.2f} to {summary['f_max_hz']:.2f} Hz")
+    parts.append(f"losses {wording.energy(summary['losses_mwh'])}")
+    if summary["steps_with_violations"]:
+        parts.append(
+            f"{wording.counted(int(summary['steps_with_violations']), 'step')} past a limit"
+        )
+    return ", ".join(parts)
+
+
+def _economics(summary: dict[str, float]) -> str:
+    if math.isnan(summary["welfare"]):
+        return ""
+    welfare, cost = (wording.number(summary[key]) for key in ("welfare", "cost"))
+    return f"welfare {welfare}, generation cost {cost}"
+
+
+def _effort(summary: dict[str, float]) -> str:
+    if not summary["decisions"]:
+        return ""
+    nouns = {
+        "decisions": "decision",
+        "switching_operations": "switch operation",
+        "messages": "message",
+    }
+    counts = (
+        wording.counted(int(summary[key]), noun) for key, noun in nouns.items() if summary[key]
+    )
+    return f"{', '.join(counts)}, {wording.duration(round(summary['solver_seconds'], 2))}"

@@ -1,14 +1,16 @@
 """A scenario: a grid, what happens to it, and who controls it."""
 
 import copy
+import itertools
 import math
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from mosaik_dcop.control.settings import ControllerSettings
 from mosaik_dcop.errors import InputError, InputWarning
@@ -18,6 +20,7 @@ from mosaik_dcop.files.limits import MAX_STEPS
 from mosaik_dcop.files.times import Duration
 from mosaik_dcop.files.validation import validate
 from mosaik_dcop.grid.settings import GridSettings, offset_s
+from mosaik_dcop.study.storms import StormSettings, draw_faults
 
 _LEAST_DEFAULT_DURATION_S = 3600.0
 
@@ -33,8 +36,22 @@ class Scenario(GridSettings):
     """For everything random."""
     controller: ControllerSettings = ControllerSettings()
     """Who decides."""
+    storm: StormSettings | None = None
+    """Random faults on top of `events`. Each seed draws another storm."""
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
+    """For the command `sweep`: keys as for `--set`, each with a list of values to try."""
 
     _path: Path = PrivateAttr(Path("scenario"))
+
+    @field_validator("sweep")
+    @classmethod
+    def _can_be_varied(cls, lists: dict[str, list[Any]]) -> dict[str, list[Any]]:
+        for key, values in lists.items():
+            if key.partition(".")[0] in ("seed", "sweep"):
+                raise ValueError(f"'{key}' cannot be varied; each run gets a seed of its own")
+            if twice := [value for k, value in enumerate(values) if value in values[:k]]:
+                raise ValueError(f"'{key}' lists {twice[0]!r} twice")
+        return lists
 
     @model_validator(mode="after")
     def _is_within_limits(self) -> Self:
@@ -62,8 +79,26 @@ class Scenario(GridSettings):
 
     def event_offsets_s(self) -> list[float]:
         return [
-            offset_s(event.at, self.start, f"events.{k}.at") for k, event in enumerate(self.events)
+            offset_s(event.at, self.start, f"events[{k}].at") for k, event in enumerate(self.events)
         ]
+
+    def with_storm_drawn(self, net: Any) -> Self:
+        """The same scenario, with the faults that its seed draws written out as events."""
+        if self.storm is None:
+            return self
+        try:
+            faults = draw_faults(self.storm, net, self.seed)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        return self.model_copy(update={"events": (*self.events, *faults), "storm": None})
+
+    def variants(self) -> list[tuple[dict[str, Any], "Scenario"]]:
+        """Each combination of the values under `sweep`, and the scenario that it gives."""
+        combinations = (
+            dict(zip(self.sweep, values, strict=True))
+            for values in itertools.product(*self.sweep.values())
+        )
+        return [(values, load_scenario(self, values | {"sweep": {}})) for values in combinations]
 
     def document(self) -> dict[str, Any]:
         """The scenario as plain data, with its defaults filled in."""
@@ -103,15 +138,20 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if late:
-        message = f"{path}: events.{late[0]} comes after the last step and has no effect"
+        message = f"{path}: events[{late[0]}] comes after the last step and has no effect"
         warnings.warn(
             message + f", like {len(late) - 1} more" * (len(late) > 1), InputWarning, stacklevel=2
         )
+    if checked.duration and checked.storm and checked.storm.at > last_step_s + 1e-6:
+        raise InputError(f"{path}: storm.at comes after the last step")
     return checked
 
 
 def _override(document: dict[str, Any], dotted_key: str, value: Any) -> None:
-    *parents, last = dotted_key.split(".")
+    # The keys under `sweep` have dots of their own.
+    is_listed = dotted_key.startswith("sweep.")
+    dotted = re.sub(r"\[(\d+)\]", r".\1", dotted_key)
+    *parents, last = dotted_key.split(".", 1) if is_listed else dotted.split(".")
     place: Any = document
     for part in parents:
         key = _key_in(place, part, dotted_key)
