@@ -6,8 +6,6 @@ import statistics
 from collections.abc import Iterator
 from typing import Any, get_args
 
-import networkx as nx
-
 from benchmarks.measure import SHARED, measure, measure_alone, print_table
 from mosaik_dcop.solvers.formation import Problem
 from mosaik_dcop.solvers.formation.coordination import Agreement, coordinate
@@ -42,8 +40,7 @@ def our_optimum(problem: dict[str, Any]) -> float:
 def discovery(problem: dict[str, Any], scheme: Scheme) -> Agreement:
     """All that the agents do, but for the MILP."""
     feeder = Problem.model_validate(problem).feeder()
-    neighbours = nx.Graph(line.ends for line in feeder.lines).adj
-    return coordinate(feeder, neighbours, scheme, lambda *_: Plan())
+    return coordinate(feeder, scheme, lambda *_: Plan())
 
 
 def milp_rows(plain_s: dict[str, float]) -> Iterator[list[Any]]:

@@ -90,11 +90,8 @@ def test_regional_agents_plan_from_what_they_discovered_and_must_agree(monkeypat
         return state, iterations
 
     monkeypatch.setattr(coordination, "discover", misread_at_one_agent)
-    neighbours = nx.Graph(line.ends for line in feeder.lines).adj
     with pytest.raises(MosaikDcopError, match="made different plans"):
-        coordination.coordinate(
-            feeder, neighbours, "tree", lambda seen, _: Plan(bound=seen.loads[0].p_kw)
-        )
+        coordination.coordinate(feeder, "tree", lambda seen, _: Plan(bound=seen.loads[0].p_kw))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

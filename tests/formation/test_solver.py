@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mosaik_dcop.errors import InfeasibleError, InputError, TooLargeError
 from mosaik_dcop.files.bundled import bundled
-from mosaik_dcop.solvers.formation import model
+from mosaik_dcop.solvers.formation import sums
 from mosaik_dcop.solvers.problems import solve
 from tests.formation.feeders import brute_force, random_problem, worth
 from tests.formation.plain_model import plain_optimum
@@ -51,7 +51,7 @@ def test_loops_capacitors_and_dark_nodes_agree_with_brute_force(seed, generators
 
 
 def test_long_sums_that_get_their_own_variable_keep_the_optimum(monkeypatch):
-    monkeypatch.setattr(model, "_LONGEST_SUM", 3)
+    monkeypatch.setattr(sums, "_LONGEST", 3)
     problem = random_problem(1, 25, stuck=0) | {"voltage_tolerance": 0.003}
     assert_solves_to(problem, plain_optimum(problem))
 

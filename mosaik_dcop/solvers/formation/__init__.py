@@ -7,8 +7,6 @@ regional agents at the generators solve a MILP that gives each generator one mic
 
 import functools
 
-import networkx as nx
-
 from mosaik_dcop.agents import Links
 from mosaik_dcop.errors import InfeasibleError
 from mosaik_dcop.solvers.formation.coordination import coordinate
@@ -24,20 +22,18 @@ def solve(problem: Problem, options: Options, links: Links | None = None) -> Sol
     feeder = problem.feeder()
     budget = Budget(options.gap, nodes=20_000, seconds=300)
     planner = functools.partial(form_microgrids, allow_dark=options.allow_dark, budget=budget)
-    neighbours = nx.Graph(line.ends for line in feeder.lines).adj
-    agreement = coordinate(feeder, neighbours, options.algorithm, planner, links)
+    agreement = coordinate(feeder, options.algorithm, planner, links)
     plan = agreement.plan
     if plan.infeasible:
         raise InfeasibleError(f"no plan is feasible: {plan.infeasible}")
-    served = [feeder.loads[index] for index in plan.served]
-    objective = float(sum(load.weight * load.p_kw for load in served))
+    objective = feeder.worth(plan)
     return Solution(
         options.algorithm,
         objective,
         max(objective, plan.bound),
         {
             "closed": list(plan.closed),
-            "served": [load.node for load in served],
+            "served": [feeder.loads[index].node for index, _ in plan.served],
             "iterations": agreement.iterations,
         },
         agreement.traffic,

@@ -1,10 +1,11 @@
 """The agents of Fig. 2: local agents discover the state, and regional agents plan from it."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from mosaik_dcop.agents import Links, Node, Traffic, all_reduce, run_agents, spanning_tree
@@ -33,7 +34,7 @@ class Agreement:
 def brief_agents(feeder: Feeder) -> dict[str, Briefing]:
     """One local agent per node; those at generators are regional agents too."""
     state = feeder.state()
-    own: dict[str, dict[int, float]] = {node: {} for node in feeder.nodes}
+    own: dict[str, dict[int, float]] = {bus.name: {} for bus in feeder.buses}
     for entry, owner in enumerate(feeder.state_owners()):
         own[owner][entry] = float(state[entry])
     blank = feeder.with_state(np.zeros_like(state))
@@ -43,15 +44,16 @@ def brief_agents(feeder: Feeder) -> dict[str, Briefing]:
 
 def coordinate(
     feeder: Feeder,
-    neighbours: Mapping[str, Iterable[str]],
     scheme: Scheme,
     planner: Planner,
     links: Links | None = None,
+    sites: Mapping[str, str] | None = None,
 ) -> Agreement:
     # Regional agents would compute at the same time. One process runs them in turn, so it skips
     # a solve whose input equals an earlier one's to the last bit.
     program = functools.partial(_agent, scheme=scheme, planner=functools.cache(planner))
-    outcome = run_agents(program, brief_agents(feeder), neighbours, links)
+    neighbours = nx.Graph(line.ends for line in feeder.lines).adj
+    outcome = run_agents(program, brief_agents(feeder), neighbours, links, sites)
     parts = {part: plan for plans, _ in outcome.results.values() for part, plan in plans.items()}
     plan = Plan.joined(Plan(*parts[part]) for part in sorted(parts))
     return Agreement(plan, max(count for _, count in outcome.results.values()), outcome.traffic)

@@ -1,5 +1,10 @@
-"""The grid as the formation MILP sees it, and the plan that the MILP makes for it."""
+"""The grid as the formation MILP sees it, and the plan that the MILP makes for it.
 
+The defaults give the paper's model. The other values describe what real grids add to it.
+Voltages are levels: per unit as in Eq. 12, or squared, as long as all fields use the same.
+"""
+
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -17,31 +22,66 @@ class Switch(IntEnum):
     FREE = 1
 
 
+class Bus(NamedTuple):
+    name: str
+    lowest_level: float
+    highest_level: float = math.inf
+
+
 class Load(NamedTuple):
+    """Negative power is generation that follows a microgrid's voltage."""
+
     node: str
     p_kw: float
     q_kvar: float
     weight: float
     switch: Switch
+    least_share: float = 1.0
+    generator: int | None = None
+    """The generator whose output this is while it forms no microgrid itself."""
+    preference: float = 0.0
+    """What having it on is worth among plans of equal weighted load, in switching operations."""
+
+
+class FlowLimit(NamedTuple):
+    """The flow from a line's first end to its second, projected on `direction`, has a cap."""
+
+    direction: complex
+    kva: float
 
 
 class Line(NamedTuple):
     ends: tuple[str, str]
-    r_pu_per_kw: float
-    x_pu_per_kvar: float
+    drop_per_kw: float
+    drop_per_kvar: float
     switch: Switch
+    ratio: float = 1.0
+    """With no load, the level at the second end is that at the first divided by this."""
+    limits: tuple[FlowLimit, ...] = ()
+    is_tie: bool = False
+    closing_operations: int = 0
+    """Zero where it is closed now."""
 
 
 class Generator(NamedTuple):
     node: str
     p_max_kw: float
     q_max_kvar: float
-    max_drop_pu: float
+    p_min_kw: float = -math.inf
+    q_min_kvar: float = -math.inf
+    level: float = 1.0
+    may_stop: bool = False
+    """Whether it may form no microgrid, against Eq. 2."""
+    may_yield: bool = False
+    """Whether another microgrid may take its node."""
+    preference: float = 0.0
 
 
 class Plan(NamedTuple):
     closed: tuple[int, ...] = ()
-    served: tuple[int, ...] = ()
+    served: tuple[tuple[int, float], ...] = ()
+    """Loads, each with its share."""
+    forming: tuple[int, ...] = ()
     bound: float = 0.0
     notes: tuple[str, ...] = ()
     infeasible: str = ""
@@ -54,6 +94,7 @@ class Plan(NamedTuple):
         return Plan(
             tuple(sorted(line for plan in plans for line in plan.closed)),
             tuple(sorted(load for plan in plans for load in plan.served)),
+            tuple(sorted(generator for plan in plans for generator in plan.forming)),
             sum(plan.bound for plan in plans),
             tuple(dict.fromkeys(note for plan in plans for note in plan.notes)),
             "; ".join(plan.infeasible for plan in plans if plan.infeasible),
@@ -62,7 +103,7 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class Feeder:
-    nodes: tuple[str, ...]
+    buses: tuple[Bus, ...]
     loads: tuple[Load, ...]
     lines: tuple[Line, ...]
     generators: tuple[Generator, ...]
@@ -91,3 +132,14 @@ class Feeder:
         graph = nx.Graph(line.ends for line in self.lines if line.switch != Switch.OPEN)
         graph.add_node(node)
         return frozenset(nx.node_connected_component(graph, node))
+
+    def sections(self) -> dict[str, int]:
+        """Per node, a number that it shares with those that it can reach without a tie."""
+        graph = nx.Graph()
+        graph.add_nodes_from(bus.name for bus in self.buses)
+        graph.add_edges_from(e.ends for e in self.lines if e.switch != Switch.OPEN and not e.is_tie)
+        return {node: k for k, nodes in enumerate(nx.connected_components(graph)) for node in nodes}
+
+    def worth(self, plan: Plan) -> float:
+        """Eq. 20."""
+        return float(sum(self.loads[i].weight * self.loads[i].p_kw * on for i, on in plan.served))

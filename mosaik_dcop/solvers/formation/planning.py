@@ -18,8 +18,7 @@ def form_microgrids(feeder: Feeder, part: frozenset[str], allow_dark: bool, budg
             f"formation found no plan within {budget.nodes:,} nodes and {budget.seconds:g} s"
         )
     notes = (f"the MILP was stopped after {budget.seconds:g} s",) if answer.timed_out else ()
-    values = answer.values
-    return Plan(model.closed_lines(values), model.served_loads(values), answer.bound, notes)
+    return model.plan(answer.values)._replace(bound=answer.bound, notes=notes)
 
 
 def _name_stuck_switches(

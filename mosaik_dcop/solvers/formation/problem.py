@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from mosaik_dcop.errors import nearest_name
 from mosaik_dcop.files.validation import Section
 from mosaik_dcop.solvers.formation.discovery import Scheme
-from mosaik_dcop.solvers.formation.feeder import Feeder, Generator, Line, Load, Switch
+from mosaik_dcop.solvers.formation.feeder import Bus, Feeder, Generator, Line, Load, Switch
 
 SwitchState = Literal["free", "open", "closed"]
 
@@ -82,7 +82,7 @@ class Problem(Section):
     def feeder(self) -> Feeder:
         base = 1e3 * self.kv**2
         return Feeder(
-            tuple(node.id for node in self.nodes),
+            tuple(Bus(node.id, 1 - self.voltage_tolerance) for node in self.nodes),
             tuple(
                 Load(node.id, node.p_kw, node.q_kvar, node.weight, Switch[node.switch.upper()])
                 for node in self.nodes
@@ -91,10 +91,7 @@ class Problem(Section):
                 Line((e.from_, e.to), e.r_ohm / base, e.x_ohm / base, Switch[e.switch.upper()])
                 for e in self.lines
             ),
-            tuple(
-                Generator(each.node, each.p_max_kw, each.q_max_kvar, self.voltage_tolerance)
-                for each in self.generators
-            ),
+            tuple(Generator(each.node, each.p_max_kw, each.q_max_kvar) for each in self.generators),
         )
 
 
