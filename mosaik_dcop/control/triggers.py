@@ -25,9 +25,8 @@ class Triggers:
         )
         self._revision, self._outages = conditions.revision, outages
         if grid_changed:
-            return (
-                "the grid is healthy again" if conditions.healthy else "faults or switches changed"
-            )
+            usual = "the grid is healthy again" if conditions.healthy else "faults have changed"
+            return conditions.revised_for or usual
         return "communication changed" if links_changed and not conditions.healthy else None
 
     def strain(self, seen: Observation) -> str | None:
