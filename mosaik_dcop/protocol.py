@@ -297,7 +297,7 @@ _WORDING = {
     "loop": "{} closes a loop",
     "diverged": "the power flow in the island of {} diverges",
     "frequency": "the island of {} reaches {:.3f} Hz, past {:.3f}",
-    "rocof": "the island of {} changes by {:.3f} Hz/s, above {:.3f}",
+    "rocof": "the island of {} changes by {:.3f} Hz/s, past {:.3f}",
 }
 
 

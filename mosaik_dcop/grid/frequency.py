@@ -113,9 +113,8 @@ class Frequency:
             if each.f_max_hz > limits.f_max_hz:
                 yield Violation("frequency", *where, each.f_max_hz, limits.f_max_hz)
             if abs(each.rocof_hz_per_s) > limits.max_rocof_hz_per_s:
-                yield Violation(
-                    "rocof", *where, abs(each.rocof_hz_per_s), limits.max_rocof_hz_per_s
-                )
+                limit = math.copysign(limits.max_rocof_hz_per_s, each.rocof_hz_per_s)
+                yield Violation("rocof", *where, each.rocof_hz_per_s, limit)
 
     def _islands_of(self, plan: Plan, flow: Flow) -> list[_Island]:
         key = plan.source_mode.tobytes() + flow.bus_island[self._grid.source_bus].tobytes()
