@@ -1,30 +1,21 @@
 """Decide, step by step, whether to act, and which of the plans that were tried to apply."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from mosaik_dcop.control.borders import parted
 from mosaik_dcop.control.communication import Communication
 from mosaik_dcop.control.deliberation import Deliberation, Dialogue, Trial, weighted_mw
 from mosaik_dcop.control.fallback import make_safe
 from mosaik_dcop.control.method import Method, Proposal
+from mosaik_dcop.control.pending import Pending, meanwhile
 from mosaik_dcop.control.registry import method_class
 from mosaik_dcop.control.search import search
 from mosaik_dcop.control.settings import ControllerSettings
 from mosaik_dcop.control.staging import first_stage
 from mosaik_dcop.control.triggers import Triggers
-from mosaik_dcop.protocol import Command, Economics, GridModel, Mode, Observation, Plan
+from mosaik_dcop.protocol import Command, GridModel, Mode, Observation
 
 _EQUAL_MW = 1e-7
-
-
-@dataclass(frozen=True, eq=False)
-class _Pending:
-    """A plan that is decided but not in force: its messages are under way, or it is staged."""
-
-    plan: Plan
-    economics: Economics | None
-    due_s: float
 
 
 class Controller:
@@ -38,7 +29,8 @@ class Controller:
             self._method = method_class(settings.method)(model, settings)
         if settings.method == "dispatch" or (settings.dispatch and self._method):
             self._dispatch = method_class("dispatch")(model, settings)
-        self._pending: _Pending | None = None
+        self._pending: Pending | None = None
+        self._outages: object = ()
         self._dialogue: Dialogue[None] | None = None
 
     def respond(self, observation: Observation) -> Command | None:
@@ -52,12 +44,15 @@ class Controller:
         return self._dialogue.send(observation)
 
     def _decide(self, seen: Observation) -> Dialogue[None]:
-        t_s, step_s = seen.conditions.t_s, self._model.step_s
-        change = self._triggers.change(seen, self._communication.outages_at(t_s))
-        if change:
-            self._pending = None
-        pending = self._pending
-        if pending and pending.due_s >= t_s + step_s:
+        t_s = seen.conditions.t_s
+        step_end_s = t_s + self._model.step_s
+        # A solve that is under way meets failures by its timeouts, so it is not started again.
+        if not (self._pending and self._pending.last_arrival_s >= t_s):
+            self._outages = self._communication.outages_at(t_s)
+        change = self._triggers.change(seen, self._outages)
+        pending = self._pending = None if change else self._pending
+        if pending and pending.last_arrival_s >= step_end_s:
+            yield from self._wait(seen, pending)
             return
         reason = change or self._triggers.strain(seen)
         asks = bool(self._method and self._method.is_due(seen))
@@ -65,26 +60,47 @@ class Controller:
         if not (pending or reason or asks or dispatch_is_due):
             return
         talk, chosen, self._pending = Deliberation(self._model, seen), None, None
+        start = talk.standing
         if pending:
-            chosen = yield from talk.attempt(
-                "pending", Proposal(pending.plan, economics=pending.economics)
-            )
+            proposal = Proposal(pending.plan, economics=pending.economics)
+            chosen = yield from self._parted(talk, (yield from talk.attempt("pending", proposal)))
             reason = "an earlier plan is due" if chosen.holds else "an earlier plan no longer holds"
         if chosen is None or not chosen.holds:
-            chosen = yield from self._plan(talk, bool(reason), asks)
+            stale, start = chosen, (yield from self._parted(talk, start))
+            chosen = yield from self._plan(talk, start, bool(reason), asks)
             self._triggers.decided(seen)
-        if talk.delay_s >= step_s and chosen is not talk.standing:
-            self._pending = _Pending(chosen.plan, chosen.economics, t_s + talk.delay_s)
-            chosen = talk.standing
+            # Under rising demand every slow plan is stale. With some load shed, it still helps.
+            start = stale if stale and stale.weighted_mw > start.weighted_mw else start
+        goal = Pending(chosen.plan, chosen.economics, talk.arrival_s, talk.last_arrival_s)
+        if goal.last_arrival_s >= step_end_s and chosen is not talk.standing:
+            self._pending, chosen = goal, (yield from meanwhile(talk, goal, start))
         elif chosen.holds and not chosen.seen.accepted and chosen is not talk.standing:
-            self._pending = _Pending(chosen.plan, chosen.economics, t_s)
-            chosen = yield from first_stage(talk, chosen)
+            self._pending, chosen = goal, (yield from first_stage(talk, chosen))
         yield talk.conclude(reason or ("the method is due" if asks else "dispatch is due"), chosen)
 
-    def _plan(self, talk: Deliberation, has_reason: bool, method_asks: bool) -> Dialogue[Trial]:
-        chosen = talk.standing
+    def _wait(self, seen: Observation, pending: Pending) -> Dialogue[None]:
+        talk = Deliberation(self._model, seen)
+        chosen = yield from meanwhile(talk, pending, (yield from self._parted(talk, talk.standing)))
+        if talk.has_rounds:
+            yield talk.conclude("a plan is under way", chosen)
+
+    def _parted(self, talk: Deliberation, trial: Trial) -> Dialogue[Trial]:
+        """Agents that lose each other open the switches between them at once."""
+        conditions = trial.seen.conditions
+        if conditions.healthy or not (self._method and self._method.distributed):
+            return trial
+        groups = self._communication.group_of_bus(conditions, conditions.t_s)
+        if (plan := parted(self._model, trial.seen, groups)) is None:
+            return trial
+        note = "switches are opened between agents that cannot reach each other"
+        return (yield from talk.attempt("protection", Proposal(plan, note=note)))
+
+    def _plan(
+        self, talk: Deliberation, start: Trial, has_reason: bool, method_asks: bool
+    ) -> Dialogue[Trial]:
+        chosen = start
         if has_reason or method_asks:
-            chosen = yield from self._reconfigure(talk, method_asks)
+            chosen = yield from self._reconfigure(talk, start, method_asks)
         if self._dispatch:
             dispatched = yield from search(
                 talk,
@@ -98,9 +114,11 @@ class Controller:
                 chosen = dispatched
         return chosen if chosen.holds else (yield from make_safe(talk, chosen))
 
-    def _reconfigure(self, talk: Deliberation, method_asks: bool) -> Dialogue[Trial]:
+    def _reconfigure(
+        self, talk: Deliberation, standing: Trial, method_asks: bool
+    ) -> Dialogue[Trial]:
         """The method's best plan, unless the standing plan or protection alone is as good."""
-        standing, normal = talk.standing, None
+        normal = None
         if self._method is None or (standing.seen.conditions.healthy and not method_asks):
             normal = yield from talk.attempt("normal", Proposal(self._model.normal))
             if self._method is None or normal.holds:

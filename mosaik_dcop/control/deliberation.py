@@ -54,11 +54,19 @@ class Deliberation:
     def __init__(self, model: GridModel, standing: Observation) -> None:
         self.model = model
         self.standing = self._trial(standing.plan, standing)
-        self.delay_s = 0.0
-        """The link time that the agents have spent so far."""
+        self.arrival_s = np.full(len(model.buses), np.nan)
+        """Per bus, when its group's last message arrives; NaN until that group has decided."""
         self._rounds: list[Round] = []
         self._commands = 0
         self._since = time.perf_counter()
+
+    @property
+    def last_arrival_s(self) -> float:
+        return float(np.nanmax(self.arrival_s, initial=self.standing.seen.conditions.t_s))
+
+    @property
+    def has_rounds(self) -> bool:
+        return bool(self._rounds)
 
     def attempt(self, origin: str, proposal: Proposal) -> Dialogue[Trial]:
         """Have the grid try a proposal's plan."""
@@ -107,7 +115,6 @@ class Deliberation:
 
     def _log(self, origin: str, proposal: Proposal, trial: Trial | None, seconds: float) -> None:
         traffic = proposal.traffic
-        self.delay_s += traffic.elapsed_s
         self._rounds.append(
             Round(
                 origin=origin,
