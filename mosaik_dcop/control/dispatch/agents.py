@@ -24,7 +24,7 @@ class Agents:
 
 def place_agents(island: Island, feedback: Feedback, limit_mw: np.ndarray) -> Agents:
     """A bus with nothing to decide joins its neighbour, if the branch between them is in no loop
-    and has no limit. That changes no flow, and keeps a large feeder small."""
+    and cannot reach its limit. That changes no flow, and keeps a large feeder small."""
     model, graph = island.model, feedback.graph
     deciding = np.concatenate(
         (
@@ -36,9 +36,14 @@ def place_agents(island: Island, feedback: Feedback, limit_mw: np.ndarray) -> Ag
     decides = set(feedback.at(deciding).tolist())
     bridges = {frozenset(ends) for ends in nx.bridges(graph)}
     hosts, of_bus = [int(feedback.root)], np.zeros(len(island.buses), int)
-    for near, far in nx.dfs_edges(graph, hosts[0]):
+    outwards = list(nx.dfs_edges(graph, hosts[0]))
+    most_mw = _most_drawn_and_fed_mw(island, feedback)
+    for near, far in reversed(outwards):
+        most_mw[near] += most_mw[far]
+    for near, far in outwards:
         branch = next(iter(graph[near][far]))
-        if far in decides or limit_mw[branch] < np.inf or {near, far} not in bridges:
+        may_bind = limit_mw[branch] < most_mw[far].max() + island.step_mw
+        if far in decides or may_bind or {near, far} not in bridges:
             of_bus[far] = len(hosts)
             hosts.append(far)
         else:
@@ -47,14 +52,30 @@ def place_agents(island: Island, feedback: Feedback, limit_mw: np.ndarray) -> Ag
     lines = tuple(
         Line.model_validate(
             {"from": names[one], "to": names[other], "x_pu": x_pu}
-            | {"limit_mw": most_mw if most_mw < np.inf else None}
+            | {"limit_mw": limit if limit < np.inf else None}
         )
-        for one, other, x_pu, most_mw in zip(
+        for one, other, x_pu, limit in zip(
             *of_bus[feedback.ends], feedback.x_pu, limit_mw, strict=True
         )
         if one != other
     )
     return Agents(names, of_bus, lines)
+
+
+def _most_drawn_and_fed_mw(island: Island, feedback: Feedback) -> np.ndarray:
+    """[bus, direction]: the most that a bus can draw, and feed in, in any period."""
+    model = island.model
+    source_bus = np.array([model.sources[each].bus for each in island.sources])
+    most_mw = np.zeros((len(island.buses), 2))
+    for buses, drawn_mw in (
+        (island.buses, feedback.sink_mw[:, None]),
+        (model.loads.bus[island.loads], island.demand_mw),
+        (model.infeeds.bus[island.infeeds], -island.infeed_mw),
+        (source_bus, -np.hstack((island.low_mw, island.high_mw))),
+    ):
+        extremes_mw = np.column_stack((drawn_mw.max(axis=1), -drawn_mw.min(axis=1)))
+        np.add.at(most_mw, feedback.at(buses), extremes_mw.clip(0))
+    return most_mw
 
 
 def with_bus_sites(model: GridModel, links: Links) -> Links:

@@ -11,7 +11,9 @@ from mosaik_dcop.protocol import Observation, Violation
 _WATCHED_SHARE = 0.3  # of its limit; a branch below it gets one once the power flow overloads it
 _AIM = 0.998
 _GROWTH = 1.5
-_DEEPEST_VOLTAGE_CUT = 0.5
+_DEEPEST_VOLTAGE_CUT = 0.9
+_FEEDER_R_PER_X = 0.3
+_FEEDER_LOOPS_PER_BUS = 0.2
 
 
 class Feedback:
@@ -27,6 +29,12 @@ class Feedback:
         self.graph = nx.MultiGraph()
         self.graph.add_nodes_from(range(len(island.buses)))
         self.graph.add_edges_from(zip(*self.ends.tolist(), range(len(self.x_pu)), strict=True))
+        z_pu = branches.z_pu[island.branches]
+        lines = np.array(branches.table, object)[island.branches] == "line"
+        is_resistive = z_pu.real[lines].sum() > _FEEDER_R_PER_X * z_pu.imag[lines].sum()
+        loops = nx.Graph(self.graph).number_of_edges() - len(island.buses) + 1
+        self._is_feeder = is_resistive and loops <= _FEEDER_LOOPS_PER_BUS * len(island.buses)
+        """Whether voltages follow the active power on the way from the source."""
         self.sink_mw = np.zeros(len(island.buses))
         """Losses and shunts, less what the sources make that dispatch does not move."""
         self.limit_mw = np.full(len(self.x_pu), np.inf)
@@ -38,6 +46,12 @@ class Feedback:
 
     def at(self, buses: np.ndarray | int) -> np.ndarray:
         return np.searchsorted(self._island.buses, buses)
+
+    def answers(self, violation: Violation) -> bool:
+        """Whether losses and MW limits can express a violation."""
+        if violation.kind in ("undervoltage", "overvoltage"):
+            return bool(self._is_feeder)
+        return violation.kind in ("overload", "pickup", "backfeed", "source_p")
 
     def learn(self, seen: Observation, strict: bool) -> float:
         """Take in a power flow. Gives the most MW by which a branch is asked to carry less."""
@@ -54,11 +68,21 @@ class Feedback:
         strict_room_mw = np.minimum(strict_room_mw, room_mw)
         asked_mw = strict_room_mw if strict else room_mw
         watched = (percent > _WATCHED_SHARE * in_force) | (asked_mw < 0) | (self.limit_mw < np.inf)
+        # A limit that is down to one step can give no more.
+        asked_mw = np.where(
+            (self.strict_limit_mw if strict else self.limit_mw) > island.step_mw, asked_mw, 0
+        )
         self.limit_mw[watched] = self._limits_mw(self.limit_mw, dc_mw, room_mw)[watched]
         strict_mw = self._limits_mw(self.strict_limit_mw, dc_mw, strict_room_mw)
         self.strict_limit_mw[watched] = np.minimum(strict_mw, self.limit_mw)[watched]
         self._cuts += asked_mw < 0
         return float(-asked_mw.min(initial=0))
+
+    def curing_mw(self, share: float) -> np.ndarray:
+        """The limits that cure this share of each tolerated overload."""
+        limit_mw, over = self.limit_mw.copy(), self.strict_limit_mw < self.limit_mw
+        limit_mw[over] -= share * (limit_mw[over] - self.strict_limit_mw[over])
+        return limit_mw
 
     def _learn_losses(self, seen: Observation) -> np.ndarray:
         """Gives what the loads, the infeeds and the moving sources feed in at each bus."""
@@ -111,7 +135,7 @@ class Feedback:
         if violation.kind in ("pickup", "backfeed"):
             branch = island.branches == violation.position
             relief_mw[branch] = abs(dc_mw[branch]) * (1 - _AIM * violation.limit / violation.value)
-        elif violation.kind in ("undervoltage", "overvoltage"):
+        elif violation.kind in ("undervoltage", "overvoltage") and self._is_feeder:
             buses = nx.shortest_path(self.graph, int(self.root), int(self.at(violation.bus)))
             path = np.array(
                 [next(iter(self.graph[a][b])) for a, b in nx.utils.pairwise(buses)], int
@@ -120,7 +144,7 @@ class Feedback:
             harm_mw = outward_mw if violation.kind == "undervoltage" else -outward_mw
             path, harm_mw = path[harm_mw > 0], harm_mw[harm_mw > 0]
             shift_pu = island.model.branches.z_pu.real[island.branches[path]] @ harm_mw
-            share = 1.05 * abs(violation.value - violation.limit) / max(shift_pu, 1e-9)
+            share = 1.02 * abs(violation.value**2 - violation.limit**2) / max(2 * shift_pu, 1e-9)
             relief_mw[path] = harm_mw * min(share, _DEEPEST_VOLTAGE_CUT)
         return relief_mw
 
@@ -130,7 +154,7 @@ class Feedback:
         ceiling_mw = np.where(self._cuts > 0, old_mw, np.inf)
         # The schedule's flows are rounded, and that alone must not rule out the present state.
         allowed_mw = np.minimum(abs(dc_mw) + np.maximum(room_mw, step_mw), ceiling_mw)
-        cut_mw = np.maximum(-room_mw, step_mw / 2) * _GROWTH**self._cuts
+        cut_mw = np.maximum(-room_mw, step_mw / 2) * _GROWTH ** (self._cuts - 1).clip(0)
         cut_to_mw = np.maximum(np.minimum(abs(dc_mw), ceiling_mw) - cut_mw, step_mw)
         return np.where(room_mw < 0, cut_to_mw, allowed_mw)
 

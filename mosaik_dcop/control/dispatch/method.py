@@ -58,13 +58,14 @@ class Dispatch(Method):
                 scheduler.schedule()
             traffic = Traffic.side_by_side(each.traffic for each in working)
             note = "; ".join(dict.fromkeys(each.note for each in schedulers if each.note))
-            if all(each.is_done for each in working):
+            if all(each.is_done and not each.was_sound for each in working):
                 yield Proposal(None, traffic=traffic, note=note)
                 return
             plan = self._plan(situation.observation.plan, base, schedulers)
             solutions = [each.solution for each in schedulers if each.solution]
-            objective, bound = np.sum([(each.objective, each.bound) for each in solutions], axis=0)
-            worth = economics(self.model, seen, plan, self._prices.copy())
+            totals = [(each.objective, each.bound) for each in solutions] or [(np.nan, np.nan)]
+            objective, bound = np.sum(totals, axis=0)
+            worth = economics(self.model, situation.observation, plan, self._prices.copy())
             seen = yield Proposal(plan, float(objective), float(bound), traffic, note, worth)
             self._note_stated_limits(seen)
             for scheduler in working:
@@ -111,6 +112,7 @@ class Dispatch(Method):
         for scheduler in schedulers:
             island, setting = scheduler.island, scheduler.setting
             if setting is None:
+                self._prices[island.buses] = np.nan
                 continue
             plan.load_share[island.loads] = setting.load_share
             plan.load_response[island.loads] = setting.load_response

@@ -129,8 +129,8 @@ class Translation:
             low_mw, high_mw = low_mw + room_mw, high_mw - room_mw
         if terms.near is not None:
             centre_mw, reach_mw = terms.near[0][at], terms.near[1]
-            low_mw, high_mw = (
-                each.clip(centre_mw - reach_mw, centre_mw + reach_mw) for each in (low_mw, high_mw)
+            low_mw, high_mw = np.clip(
+                [[centre_mw - reach_mw], [centre_mw + reach_mw]], low_mw, high_mw
             )
         _, c1, c2, e, _ = cost_of(source)
         is_plain = not (e or zones or np.isfinite(island.ramp_mw[at])) and min(c1, c2) >= 0

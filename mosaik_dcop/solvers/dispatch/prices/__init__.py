@@ -6,24 +6,35 @@ against them, and only sums travel up (`pricing`). That gives a bound. The perio
 one by one, by table joins that the prices guide (`search`, `beam`). That gives a schedule.
 """
 
+import math
+
 from mosaik_dcop.agents import Links
 from mosaik_dcop.dcop.kernels import Kernel
 from mosaik_dcop.errors import TooLargeError
 from mosaik_dcop.solvers.dispatch.options import Options
 from mosaik_dcop.solvers.dispatch.prices.auction import clear
-from mosaik_dcop.solvers.dispatch.prices.shortfall import require_first_levels, rescue
+from mosaik_dcop.solvers.dispatch.prices.shortfall import (
+    NoScheduleError,
+    require_first_levels,
+    rescue,
+)
 from mosaik_dcop.solvers.dispatch.problem import Problem
 from mosaik_dcop.solvers.solution import Solution
 
 _BYTES_PER_CELL = 8 * 10  # a unit's worth, window and regret, and the rows of its programme
 
 
-def solve_by_prices(problem: Problem, options: Options, links: Links | None = None) -> Solution:
+def solve_by_prices(
+    problem: Problem, options: Options, links: Links | None = None, explain: bool = True
+) -> Solution:
+    """With `explain`, a problem that is proven infeasible is solved again to size the shortfall."""
     Kernel(options.device)  # refuses a missing GPU, also where no table would be joined on it
     _require_memory(problem, options)
     require_first_levels(problem)
     clearing = clear(problem, options, links)
     notes: tuple[str, ...] = ()
+    if clearing.verdict.bound == -math.inf and not explain:
+        raise NoScheduleError("no schedule exists", clearing.traffic)
     if not clearing.verdict.feasible:
         clearing = rescue(problem, options, links, clearing)
         notes = ("the prices led to no feasible schedule, so this one was chosen without them",)
