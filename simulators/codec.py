@@ -1,4 +1,4 @@
-"""Our dataclasses as one string, since mosaik's sockets carry only JSON and charge per attribute."""
+"""Our dataclasses as one string: mosaik's sockets carry only JSON, and charge per attribute."""
 
 import base64
 import dataclasses

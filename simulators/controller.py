@@ -2,56 +2,67 @@
 
 from typing import Any
 
-import mosaik_api_v3
-from mosaik_dcop.simulators import codec
-
 from mosaik_dcop.control.controller import Controller
 from mosaik_dcop.control.settings import ControllerSettings
+from mosaik_dcop.errors import InputError
 from mosaik_dcop.files.validation import validate
-from mosaik_dcop.protocol import Command
+from mosaik_dcop.protocol import Command, GridModel, Observation
+from mosaik_dcop.simulators import codec
+from mosaik_dcop.simulators.base import CONTROLLER, Simulator
 
 _ENTITY = "Controller"
 
 
-class ControllerSimulator(mosaik_api_v3.Simulator):
+class ControllerSimulator(Simulator):
     """Answers each `observation` with a `command`, or with silence while its plan stands."""
 
     def __init__(self) -> None:
         model = {
             "public": True,
-            "params": ["grid_model", "settings", "seed"],
+            "params": ["settings", "seed"],
             "attrs": ["observation", "command"],
         }
-        meta: Any = {"api_version": "3.0", "type": "event-based", "models": {_ENTITY: model}}
-        super().__init__(meta)
+        super().__init__({"type": "event-based", "models": {CONTROLLER: model}})
+        self._settings: ControllerSettings | None = None
         self._command: Command | None = None
         self._answered: tuple[float, int] = (-1.0, 0)
+        self._step_size = 0
 
-    def init(self, sid: str, time_resolution: float = 1.0, in_process: bool = False) -> Any:  # type: ignore[override]
-        self._in_process = in_process
+    def init(self, sid: str, time_resolution: float = 1.0) -> Any:  # type: ignore[override]
+        self._resolution_s = time_resolution
         return self.meta
 
-    def create(
-        self, num: int, model: str, grid_model: Any, settings: Any = None, seed: int = 0
-    ) -> Any:  # type: ignore[override]
-        if num != 1 or hasattr(self, "_controller"):
-            raise ValueError("a ControllerSimulator holds exactly one Controller")
-        checked = validate(ControllerSettings, settings or {}, "controller")
-        self._controller = Controller(codec.decode(grid_model), checked, seed)
-        return [{"eid": _ENTITY, "type": model}]
+    def create(self, num: int, model: str, settings: Any = None, seed: int = 0) -> Any:  # type: ignore[override]
+        if num != 1 or self._settings:
+            raise InputError("a ControllerSimulator holds exactly one controller")
+        self._settings, self._seed = (
+            validate(ControllerSettings, settings or {}, "controller"),
+            seed,
+        )
+        document = self._settings.model_dump(mode="json", exclude_none=True, by_alias=True)
+        facts = {"remote": self.is_remote, "settings": document}
+        return [{"eid": _ENTITY, "type": model, "extra_info": facts}]
 
-    def step(self, time: int, inputs: Any, max_advance: int) -> None:
+    def step(self, time: int, inputs: Any, max_advance: int) -> int | None:
         self._command = None
-        for message in inputs.get(_ENTITY, {}).get("observation", {}).values():
-            observation = codec.decode(message)
-            stamp = observation.conditions.t_s, observation.round
-            if stamp > self._answered:  # with cache=False, mosaik delivers old events again
-                self._answered = stamp
-                self._command = self._controller.respond(observation)
+        with self.unmasked_errors():
+            for message in inputs.get(_ENTITY, {}).get("observation", {}).values():
+                self._answer(*codec.decode(message))
+        # The grid would trigger that step anyway, but mosaik 3.6 slows down with every step
+        # for which a simulator has none scheduled.
+        return time + self._step_size if self._step_size else None
+
+    def _answer(self, model: GridModel | None, observation: Observation) -> None:
+        """The grid's model comes with its first observation."""
+        stamp = observation.conditions.t_s, observation.round
+        if stamp <= self._answered:  # with cache=False, mosaik delivers old events again
+            return
+        if model is not None and self._settings is not None:
+            self._controller = Controller(model, self._settings, self._seed)
+            self._step_size = round(model.step_s / self._resolution_s)
+        self._answered, self._command = stamp, self._controller.respond(observation)
 
     def get_data(self, outputs: Any) -> Any:
         if self._command is None:
             return {}  # even a None would trigger the grid
-        return {
-            _ENTITY: {"command": self._command if self._in_process else codec.encode(self._command)}
-        }
+        return {_ENTITY: {"command": self.pack(self._command)}}

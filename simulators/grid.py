@@ -1,97 +1,182 @@
-"""The grid as a mosaik simulator."""
+"""The grid as a mosaik simulator, in the place of mosaik-pandapower-2 or with our controller."""
 
+import warnings
+from collections.abc import Generator
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
-import mosaik_api_v3
-from mosaik_dcop.simulators import codec
-
-from mosaik_dcop.files.validation import validate
-from mosaik_dcop.grid.grid import to_json
-from mosaik_dcop.grid.plant import Plant
-from mosaik_dcop.grid.settings import GridSettings
+from mosaik_dcop.errors import InputError, MosaikDcopError, nearest_name
 from mosaik_dcop.protocol import Command, Decision, Observation
+from mosaik_dcop.simulators import codec
+from mosaik_dcop.simulators.attributes import metadata, split_id
+from mosaik_dcop.simulators.base import CONTROLLER, RECORDER, Simulator
 
-_ENTITY = "Grid"
+if TYPE_CHECKING:
+    from mosaik_dcop.simulators.host import Host
+
+_GRID = "Grid"
+_EXTRA_METHODS = ["get_extra_info", "get_net", "disable_elements", "enable_elements"]
+_ON_DIVERGENCE = ("warn", "raise", "ignore")
 
 
-class GridSimulator(mosaik_api_v3.Simulator):
+class GridSimulator(Simulator):
+    """A step is round 0, and one more round for each command of a controller."""
+
     def __init__(self) -> None:
-        model = {
-            "public": True,
-            "params": ["net", "settings", "folder"],
-            "attrs": ["command", "observation", "record"],
-            "trigger": ["command"],
-            "non-persistent": ["observation"],
-        }
-        meta: Any = {"api_version": "3.0", "type": "hybrid", "models": {_ENTITY: model}}
-        super().__init__(meta | {"extra_methods": ["get_model", "get_description"]})
-        self._time = -1
-        self._round = 0
+        super().__init__({"extra_methods": _EXTRA_METHODS})
+        self._created: Host | None = None
+        self._time, self._round = -1, 0
+        self._is_first_step = True
         self._observation: Observation | None = None
         self._decision: Decision | None = None
         self._record: Any = None
+        self._is_checked, self._had_diverged = True, False
 
-    def init(
-        self, sid: str, time_resolution: float = 1.0, step_size: int = 900, in_process: bool = False
-    ) -> Any:  # type: ignore[override]
-        self._resolution_s, self._step_size = time_resolution, step_size
-        self._pack = (lambda message: message) if in_process else codec.encode
+    def init(  # type: ignore[override]
+        self,
+        sid: str,
+        time_resolution: float = 1.0,
+        step_size: int | None = 900,
+        on_divergence: str = "warn",
+    ) -> Any:
+        """Without a `step_size`, the grid steps whenever it is sent something."""
+        if step_size and not (isinstance(step_size, Real) and step_size > 0 and step_size % 1 == 0):
+            raise InputError(f"{sid}: step_size is {step_size!r}, not a whole number above 0")
+        if on_divergence not in _ON_DIVERGENCE:
+            hint = nearest_name(on_divergence, _ON_DIVERGENCE)
+            raise InputError(f"{sid}: on_divergence cannot be {on_divergence!r}. {hint}")
+        self._sid, self._resolution_s, self._on_divergence = sid, time_resolution, on_divergence
+        self._step_size = int(step_size) if step_size else None
+        self.meta.update(metadata(is_event_based=not step_size))  # type: ignore[typeddict-item]
         return self.meta
 
-    def create(
-        self, num: int, model: str, net: Any, settings: Any = None, folder: str = "."
-    ) -> Any:  # type: ignore[override]
-        checked = validate(GridSettings, settings or {}, "settings")
-        self._plant = Plant(net, checked, self._step_size * self._resolution_s, Path(folder))
-        return [{"eid": _ENTITY, "type": model}]
+    @property
+    def _host(self) -> "Host":
+        if self._created is None:
+            raise InputError(f"{self._sid}: create the Grid first")
+        return self._created
 
-    def get_model(self) -> Any:
-        """What a `Controller` takes as its `grid_model`."""
-        return self._pack(self._plant.model)
+    def create(self, num: int, model: str, **parameters: Any) -> Any:
+        # Imported late: mosaik gives a process ten seconds to answer, and pandapower needs most.
+        from mosaik_dcop.simulators.host import Host
 
-    def get_description(self) -> dict[str, Any]:
-        """What a recorder needs to make a result folder that stands alone."""
-        grid = self._plant.grid
-        return {
-            "net": to_json(grid.net),
-            "settings": grid.settings.model_dump(mode="json", exclude_none=True),
-        }
+        if model == "ControlledGen":
+            return [self._host.add_gen(parameters.get("bus")) for _ in range(num)]  # type: ignore[arg-type]
+        if num != 1 or self._created:
+            raise InputError(f"{self._sid}: a GridSimulator holds exactly one Grid")
+        self._created = Host(self._sid, (self._step_size or 1) * self._resolution_s, parameters)
+        facts = {"step_size": self._step_size, "remote": self.is_remote}
+        entity = {"eid": _GRID, "type": model, "rel": [], "extra_info": facts}
+        return [entity | {"children": self._created.children}]
+
+    def get_extra_info(self) -> dict[str, Any]:
+        return {child["eid"]: child["extra_info"] for child in self._host.children}
+
+    def get_net(self) -> Any:
+        """The net itself; from another process, the text for `pandapower.from_json_string`."""
+        return self._host.hand_out_net(as_text=self.is_remote)
+
+    def disable_elements(self, elements: list[str]) -> None:
+        self._host.set_in_service(elements, False)
+
+    def enable_elements(self, elements: list[str]) -> None:
+        self._host.set_in_service(elements, True)
+
+    def setup_done(self) -> Generator[Any, Any, None]:  # type: ignore[override]
+        """See who is connected. A bus that is may be sent power in any later step."""
+        host, own = self._host, f"{self._sid}."
+        buses = [child["eid"] for child in host.children if child["type"] == "Bus"]
+        related = yield self.mosaik.get_related_entities([own + eid for eid in (_GRID, *buses)])
+        partners = {entity["type"] for entity in related[own + _GRID].values()}
+        host.is_controlled, host.is_recorded = CONTROLLER in partners, RECORDER in partners
+        host.wired_buses = [
+            split_id(eid)[1]
+            for eid in buses
+            if any(entity["sid"] != self._sid for entity in related[own + eid].values())
+        ]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int | None:
-        if time != self._time:
-            self._time, self._round, self._decision, self._record = time, 0, None, None
-            self._plant.begin_step(time * self._resolution_s)
-            self._observation = self._plant.observe()
-            return time + self._step_size
+        with self.unmasked_errors():
+            if time == self._time and self._step_size:
+                self._next_round(inputs)
+                return None
+            self._begin_step(time, inputs)
+            return time + self._step_size if self._step_size else None
+
+    def _begin_step(self, time: int, inputs: Any) -> None:
+        self._check_convergence()
+        host, self._is_first_step = self._host, self._time < 0
+        self._time, self._round, self._decision, self._record = time, 0, None, None
+        host.take(inputs, time)
+        host.begin_step(time * self._resolution_s)
+        self._is_checked = False
+        if host.is_controlled:
+            self._observation = host.plant.observe()
+        else:
+            self._check_convergence()
+
+    def _next_round(self, inputs: Any) -> None:
         self._observation = None
-        for message in inputs.get(_ENTITY, {}).get("command", {}).values():
+        # Events wait for the next step. Time-shifted inputs are None by now, and come again.
+        late = {
+            eid: {
+                name: senders
+                for name, senders in attributes.items()
+                if all(value is not None for value in senders.values())
+            }
+            for eid, attributes in inputs.items()
+        }
+        self._host.take(late, self._time)
+        for message in inputs.get(_GRID, {}).get("command", {}).values():
             self._obey(codec.decode(message))
-        return None
 
     def _obey(self, command: Command) -> None:
         # With cache=False, mosaik delivers old events again.
         if (command.t_s, command.round) != (self._time * self._resolution_s, self._round + 1):
             return
-        self._round = command.round
+        self._round, plant = command.round, self._host.plant
         if command.decision is None:
-            forecast = self._plant.forecast(command.forecast_s)
-            self._observation = replace(
-                self._plant.observe(command.plan), round=command.round, forecast=forecast
-            )
+            forecast = plant.forecast(command.forecast_s)
+            seen = plant.observe(command.plan)
+            self._observation = replace(seen, round=command.round, forecast=forecast)
             return
         if command.plan is not None:
-            self._plant.apply(command.plan)
+            plant.apply(command.plan)
         self._decision, self._record = command.decision, None
+        self._host.note_new_state()
+        self._check_convergence()
+
+    def _check_convergence(self) -> None:
+        """Once a step, on its final state: a controller may still cure a divergence."""
+        if self._is_checked or self._on_divergence == "ignore":
+            return
+        self._is_checked, diverged = True, self._host.state().observation.flow.diverged
+        is_news, self._had_diverged = not self._had_diverged, bool(diverged)
+        if not diverged:
+            return
+        names = ", ".join(self._host.plant.model.sources[source].name for source in diverged)
+        message = f"{self._sid}: the power flow diverges at time {self._time}, fed by {names}"
+        if self._on_divergence == "raise":
+            raise MosaikDcopError(message)
+        if is_news:
+            message += ". Results there are NaN, and 'converged' is False, until it recovers."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
 
     def get_data(self, outputs: Any) -> Any:
-        wanted, data = outputs.get(_ENTITY, ()), {}
+        host, wanted = self._host, outputs.get(_GRID, ())
+        data = host.read(outputs)
         if "observation" in wanted and self._observation is not None:
-            data["observation"] = self._pack(self._observation)
+            model = host.plant.model if self._is_first_step and self._round == 0 else None
+            data[_GRID]["observation"] = self.pack((model, self._observation))
         if "record" in wanted:
-            self._record = self._record or self._pack(
-                replace(self._plant.state(), decision=self._decision)
-            )
-            data["record"] = self._record
-        return {_ENTITY: data}
+            if self._record is None:
+                head = (host.plant.model, host.description()) if self._is_first_step else None
+                self._record = self.pack((head, replace(host.state(), decision=self._decision)))
+            data[_GRID]["record"] = self._record
+        return data
+
+    def finalize(self) -> None:
+        if self._created and not self.has_failed:
+            self._created.show_results()
+            self._check_convergence()

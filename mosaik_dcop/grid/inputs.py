@@ -58,37 +58,46 @@ class Inputs:
     def __init__(self, grid: Grid, profiles: Profiles | None) -> None:
         sources = grid.model.sources
         self.held: Values = {
-            (table, column): np.nan_to_num(
-                grid.net[table][column].to_numpy(float), nan=column == "scaling"
-            )
+            (table, column): read_column(grid.net[table], column)
             for table, columns in SETTABLE.items()
-            for column in columns
+            for column in (*columns, "in_service")
             if table != "source"
         }
-        """What holds where no profile does. Other simulators' inputs are written here."""
-        for table in SETTABLE.keys() - {"source"}:
-            self.held[table, "in_service"] = grid.net[table].in_service.to_numpy(bool).copy()
+        """What holds where no profile does."""
         self.held["source", "p_mw"] = np.zeros(len(sources))
         self.held["source", "q_mvar"] = np.zeros(len(sources))
         self.held["source", "p_max_mw"] = np.array([source.p_max_mw for source in sources], float)
-        self._profiles = profiles
+        self.profiles = profiles
+        self._sent: Values = {}
+
+    def sent(self, table: str, column: str) -> np.ndarray:
+        """Where to write other simulators' values, which beat profiles. NaN means none."""
+        if (table, column) not in self._sent:
+            self._sent[table, column] = np.full(len(self.held[table, column]), np.nan)
+        return self._sent[table, column]
 
     def at(self, t_s: float) -> Values:
-        row = self._profiles.row_at(t_s) if self._profiles else None
-        if self._profiles is None or row is None:
-            return self.held
         values = dict(self.held)
-        for binding in self._profiles.bindings:
-            column = values[binding.target] = values[binding.target].copy()
-            given = row[binding.columns] * binding.factor
-            column[binding.rows] = np.where(np.isnan(given), column[binding.rows], given)
+        if self.profiles and (row := self.profiles.row_at(t_s)) is not None:
+            for binding in self.profiles.bindings:
+                column = values[binding.target] = values[binding.target].copy()
+                given = row[binding.columns] * binding.factor
+                column[binding.rows] = np.where(np.isnan(given), column[binding.rows], given)
+        for target, given in self._sent.items():
+            values[target] = np.where(np.isnan(given), values[target], given)
         return values
 
     def profiled_rows(self, table: str) -> set[int]:
         """The rows of a table whose active power follows a profile."""
-        bindings = self._profiles.bindings if self._profiles else ()
+        bindings = self.profiles.bindings if self.profiles else ()
         targets = ((table, "p_mw"), (table, "scaling"))
         return {row for each in bindings if each.target in targets for row in each.rows.tolist()}
+
+
+def read_column(table: pd.DataFrame, column: str) -> np.ndarray:
+    if column == "in_service":
+        return table.in_service.to_numpy(bool).copy()
+    return np.nan_to_num(table[column].to_numpy(float), nan=column == "scaling")
 
 
 def load_profiles(grid: Grid, original: pp.pandapowerNet, folder: Path) -> Profiles | None:

@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-import sys
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -11,21 +11,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from mosaik.async_scenario import AsyncWorld
+from mosaik.exceptions import ConnectionClosedError, ScenarioError, SimulationError
+from mosaik_api_v3.connection import RemoteException
 
-from mosaik_dcop.errors import InputError
+from mosaik_dcop.errors import InputError, MosaikDcopError, nearest_name
 from mosaik_dcop.grid.loading import load_net
 from mosaik_dcop.grid.plant import Plant
-from mosaik_dcop.protocol import StepState
-from mosaik_dcop.study.folder import FolderWriter, check_writable
+from mosaik_dcop.study.folder import check_writable
 from mosaik_dcop.study.recorder import Recording
 from mosaik_dcop.study.scenario import Scenario
 from mosaik_dcop.study.tables import served_mw
+from mosaik_dcop.study.wiring import add_controller, record
 
-_SIMULATORS: Any = {
-    "Grid": {"python": "mosaik_dcop.simulators:GridSimulator"},
-    "Controller": {"python": "mosaik_dcop.simulators:ControllerSimulator"},
-    "Recorder": {"python": "mosaik_dcop.study.recorder:RecorderSimulator"},
-}
+Starters = Mapping[str, Mapping[str, Any]]
+
+_IN_PROCESS = {"python": "mosaik_dcop.simulators:GridSimulator"}
+_ROLES = ("grid", "controller")
 
 
 @contextlib.contextmanager
@@ -54,67 +55,87 @@ def run_scenario(
     on_step: Callable[[], None] | None = None,
     net: Any = None,
     baseline: bool = True,
+    simulators: Starters | None = None,
 ) -> None:
-    """Write a run to `out`. Pass the loaded `net` to save loading it for every run."""
+    """Write a run to `out`. Pass the loaded `net` to save loading it for every run.
+
+    `simulators` has entries as in mosaik's `sim_config` for "grid" and "controller", to run
+    them in other processes.
+    """
+    for role in simulators or ():
+        if role not in _ROLES:
+            raise InputError(f"simulators: there is no '{role}'. {nearest_name(role, _ROLES)}")
     check_writable(out, force)
     net = load_grid(scenario) if net is None else net
-    world = _run_world(scenario, net, out, force, on_step)
+    is_interrupted = threading.Event()
+
+    def after_step() -> None:
+        if is_interrupted.is_set():
+            raise MosaikDcopError("the run was interrupted")
+        if on_step:
+            on_step()
+
+    recording = Recording(
+        out, force, scenario.path.stem, lambda *_: scenario.document(), after_step
+    )
+    if baseline and scenario.controller.method != "none" and any(e.fault for e in scenario.events):
+        recording.closing_tables = lambda: {"baseline": _protection_alone(scenario, net)}
+    with blaming(scenario), _remote_failures():
+        _wait_for(_run_world(scenario, net, recording, simulators or {}), is_interrupted)
+    if not recording.is_complete:  # mosaik only logs what a simulator elsewhere raises
+        raise MosaikDcopError("a simulator in another process ended the run early")
+
+
+def _wait_for(world: Coroutine[Any, Any, None], is_interrupted: threading.Event) -> None:
+    """Jupyter has a loop running, which cannot run ours; a thread of its own can."""
     try:
         asyncio.get_running_loop()
     except RuntimeError:
         has_loop = False
     else:
         has_loop = True
-    if has_loop:  # as in Jupyter, whose loop cannot run ours
-        with ThreadPoolExecutor(1) as thread:
-            writer = thread.submit(asyncio.run, world).result()
-    else:
-        writer = asyncio.run(world)
-    if baseline and scenario.controller.method != "none" and any(e.fault for e in scenario.events):
-        writer.append({"baseline": _protection_alone(scenario, net)}, steps=0)
-    writer.complete()
+    if not has_loop:
+        return asyncio.run(world)
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(asyncio.run, world).result()
+        finally:
+            is_interrupted.set()
+
+
+@contextlib.contextmanager
+def _remote_failures() -> Iterator[None]:
+    try:
+        yield
+    except RemoteException as error:
+        if error.remote_type == InputError.__name__:
+            raise InputError(error.remote_msg) from None
+        raise MosaikDcopError(f"{error.source}: {error.remote_type}: {error.remote_msg}") from None
+    except ConnectionClosedError as error:
+        raise MosaikDcopError(f"{error}. That process has printed the cause.") from None
+    except (ScenarioError, SimulationError, ConnectionError) as error:
+        raise MosaikDcopError(str(error)) from error
 
 
 async def _run_world(
-    scenario: Scenario, net: Any, out: Path, force: bool, on_step: Callable[[], None] | None
-) -> FolderWriter:
-    # The controller bounds its own rounds.
-    options: Any = {
-        "max_loop_iterations": sys.maxsize,
-        "skip_greetings": True,
-        "configure_logging": False,
-    }
-    async with AsyncWorld(_SIMULATORS, time_resolution=scenario.step, **options) as world:
-        with world.group():
-            grids = await world.start("Grid", step_size=1, in_process=True)
-            controllers = await world.start("Controller", in_process=True)
-        recorders = await world.start("Recorder", step_size=1)
-        with blaming(scenario):
-            folder = str(scenario.path.parent)
-            grid = await grids.Grid(net=net, settings=scenario.grid_settings(), folder=folder)
-            model = await grids.call.get_model()
-            controller = await controllers.Controller(
-                grid_model=model, settings=scenario.controller, seed=scenario.seed
-            )
-        description = await grids.call.get_description()
-        writer = FolderWriter(
-            out, force, description["net"], scenario.document(), scenario.path.stem
+    scenario: Scenario, net: Any, recording: Recording, starters: Starters
+) -> None:
+    config: Any = {"Grid": starters.get("grid", _IN_PROCESS)}
+    parameters = {"net": net, "settings": scenario.grid_settings()}
+    if "python" not in config["Grid"]:
+        settings = scenario.model_dump(
+            mode="json", include={*vars(parameters["settings"])}, exclude_unset=True, by_alias=True
         )
-        recording = Recording(model, writer)
-
-        def on_state(state: StepState) -> None:
-            recording.add(state)
-            if on_step:
-                on_step()
-
-        world.connect(grid, controller, "observation")
-        world.connect(controller, grid, "command", weak=True)
-        world.connect(grid, await recorders.Recorder(on_state=on_state), "record")
-        try:
-            await world.run(until=scenario.steps)
-        finally:
-            recording.save()
-    return writer
+        parameters = {"grid": scenario.grid, "settings": settings}
+    async with AsyncWorld(config, time_resolution=scenario.step) as world:
+        # A divergence is in the results, as a violation and in the column `converged`.
+        grids = await world.start("Grid", step_size=1, on_divergence="ignore")
+        grid = await grids.Grid(**parameters, folder=str(scenario.path.parent), children=False)
+        await add_controller(
+            world, grid, scenario.controller, seed=scenario.seed, starter=starters.get("controller")
+        )
+        await record(world, grid, recording)
+        await world.run(until=scenario.steps)
 
 
 def _protection_alone(scenario: Scenario, net: Any) -> pa.Table:

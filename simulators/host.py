@@ -1,0 +1,185 @@
+"""The grid behind a `GridSimulator`: the user's net, and the plant that is built from it.
+
+Entities and connections arrive after the net, so the plant is built in the first step.
+"""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from mosaik_dcop.errors import InputError, nearest_name
+from mosaik_dcop.files.validation import validate
+from mosaik_dcop.grid.grid import to_json
+from mosaik_dcop.grid.plant import Plant
+from mosaik_dcop.grid.settings import GridSettings, LoadEntry, SourceEntry
+from mosaik_dcop.grid.shared_net import SharedNet, open_net
+from mosaik_dcop.protocol import StepState
+from mosaik_dcop.simulators.attributes import split_id
+from mosaik_dcop.simulators.entities import Entity, children
+from mosaik_dcop.simulators.inbox import Inbox, Inputs
+from mosaik_dcop.simulators.outputs import Outputs, Request, View
+from mosaik_dcop.simulators.places import Places
+
+
+class Host:
+    plant: Plant
+
+    def __init__(self, sid: str, step_s: float, parameters: dict[str, Any]) -> None:
+        self._step_s, self._folder = step_s, Path(parameters.get("folder") or ".")
+        given = parameters.get("settings")
+        self._has_settings = given is not None
+        self._settings = validate(GridSettings, {} if given is None else given, "settings")
+        if parameters.get("simbench") and "profiles" not in self._settings.model_fields_set:
+            year = GridSettings.model_validate({"profiles": "simbench"}).profiles
+            self._settings = self._settings.model_copy(update={"profiles": year})
+        self._shared = SharedNet(open_net(parameters, self._folder))
+        self._has_children = parameters.get("children", True)
+        self.children: list[Entity] = []
+        if self._has_children:
+            self.children = children(self._shared.net, self._settings)
+        self._eids = dict.fromkeys(child["eid"] for child in self.children)
+        self._inbox = Inbox(sid, self._eids)
+        self._added_gens: list[int] = []
+        self.wired_buses: list[int] = []
+        self.is_controlled = self.is_recorded = False
+        self._is_held_by_user = self._has_children and parameters.get("net") is not None
+        self._is_read_by_user = False
+        self._places: Places | None = None
+        self._outputs: Outputs | None = None
+        self._state: StepState | None = None
+        self._t_s: float | None = None
+
+    def add_gen(self, bus: int) -> Entity:
+        self._added_gens.append(self._shared.add_gen(bus))
+        return {
+            "type": "ControlledGen",
+            "eid": f"ControlledGen-{self._added_gens[-1]}",
+            "children": [],
+            "rel": [f"Bus-{bus}"],
+        }
+
+    def set_in_service(self, eids: Iterable[str], in_service: bool) -> None:
+        for eid in eids:
+            if eid not in self._eids:
+                raise InputError(f"there is no entity '{eid}'. {nearest_name(eid, self._eids)}")
+            model, index = split_id(eid)
+            if not model.can_disable:
+                raise InputError(f"{eid}: a {model.name} cannot be disabled or enabled")
+            self._shared.net[model.table].loc[index, "in_service"] = in_service
+        self._is_held_by_user = True
+
+    def hand_out_net(self, as_text: bool) -> Any:
+        self._is_held_by_user = self._is_read_by_user = self._has_children
+        self.show_results()
+        return to_json(self._shared.net) if as_text else self._shared.net
+
+    def show_results(self) -> None:
+        """Fill the user's net with all results of the last step."""
+        if self._is_held_by_user and self._t_s is not None:
+            self._shared.show_all(self.plant, self._view().result_tables())
+            if self._is_read_by_user:
+                self._shared.show_inputs(self.plant.inputs, self._t_s)
+
+    def description(self) -> str:
+        """What a recorder needs to make a result folder that stands alone."""
+        grid = self.plant.grid
+        settings = grid.settings.model_dump(mode="json", exclude_none=True, by_alias=True)
+        return json.dumps({"net": to_json(grid.net), "settings": settings})
+
+    def take(self, inputs: Inputs, time: int) -> None:
+        self._inbox.take(inputs, time)
+
+    def begin_step(self, t_s: float) -> None:
+        self._t_s = None
+        if self._places is None:
+            self._build()
+        elif news := self._news():
+            if self._has_settings or self.is_controlled or self.is_recorded:
+                raise InputError(
+                    f"{news} at {t_s:g} s. With settings, a controller or a recorder, only the "
+                    "powers, set-points and service flags of loads and generators may change "
+                    "during a run; use the attributes 'closed' and 'fault' to switch."
+                )
+            profiles = self.plant.inputs.profiles
+            self._build()
+            self.plant.inputs.profiles = profiles
+        assert self._places is not None
+        self._inbox.deliver(self.plant, self._places, t_s)
+        self._rate_added_gens()
+        self.plant.begin_step(t_s)
+        self._t_s = t_s
+        self.note_new_state()
+
+    def note_new_state(self) -> None:
+        self._state = None
+        if self._is_read_by_user:
+            self._shared.show(self._view().result_tables())
+
+    def state(self) -> StepState:
+        if self._t_s is None:
+            raise InputError("the grid has no results before its first step")
+        self._state = self._state or self.plant.state()
+        return self._state
+
+    def read(self, request: Request) -> dict[str, dict[str, Any]]:
+        if self._places is None:
+            raise InputError("the grid has no results before its first step")
+        known = self._outputs
+        if known is None or known.places is not self._places or known.request != request:
+            known = self._outputs = Outputs(request, self._places)
+        return known.read(self._view()) if known else {eid: {} for eid in request}
+
+    def _view(self) -> View:
+        assert self._places is not None
+        return View(self._places, self.state())
+
+    def _news(self) -> str | None:
+        """Take over what the user has changed, and name what needs a new plant."""
+        assert self._places is not None
+        if self._is_held_by_user:
+            for table, column in self._shared.pass_on(self._shared.changes(), self.plant.inputs):
+                return f"net.{table} was changed in '{column}'"
+        if not self._inbox.buses.keys() <= (ready := self._places.bus_rows["load"].keys()):
+            return f"Bus-{min(self._inbox.buses - ready)} has no connection, and was sent power"
+        return None
+
+    def _build(self) -> None:
+        buses = {bus: f"Bus-{bus}" for bus in sorted({*self.wired_buses, *self._inbox.buses})}
+        bus_rows: dict[str, dict[int, int]] = {"load": {}, "sgen": {}}
+        if buses:
+            bus_rows = {table: self._shared.add_rows(table, buses) for table in bus_rows}
+        net = self._shared.tidy_copy() if self._has_children else self._shared.net
+        is_passive = not (self._has_settings or self.is_controlled)
+        settings = self._full_settings(net, bus_rows["load"], is_passive)
+        self.plant = Plant(net, settings, self._step_s, self._folder, is_passive)
+        for table, rows in bus_rows.items():
+            for column, idle in (("p_mw", 0), ("q_mvar", 0), ("scaling", 1)) if rows else ():
+                self.plant.inputs.sent(table, column)[list(rows.values())] = idle
+        islands = [child for child in self.children if child["type"] == "Island"]
+        formers = [island["extra_info"]["source"] for island in islands]
+        self._places = Places(self.plant.grid, bus_rows, formers)
+        self._unrated_gens = [
+            (self._places.source(f"Gen-{entry.gen}"), net.gen.index.get_loc(entry.gen))
+            for entry in settings.sources[len(self._settings.sources) :]
+        ]
+
+    def _full_settings(self, net: Any, load_rows: dict[int, int], is_passive: bool) -> GridSettings:
+        """The user's settings, with entries for the rows that we have added to the net."""
+        settings = self._settings
+        # A bus that only reports its voltage has no customers to count.
+        idle = [row for bus, row in load_rows.items() if bus not in self._inbox.loaded_buses]
+        loads = [LoadEntry(load=int(net.load.index[row]), customers=0) for row in idle]
+        described = {entry.gen for entry in settings.sources}
+        gens = [] if is_passive else [gen for gen in self._added_gens if gen not in described]
+        sources = [SourceEntry(gen=gen, can_form=False) for gen in gens]
+        return settings.model_copy(
+            update={"loads": (*settings.loads, *loads), "sources": (*settings.sources, *sources)}
+        )
+
+    def _rate_added_gens(self) -> None:
+        """A `ControlledGen` without a rating can make what its simulator says, and no more."""
+        inputs = self.plant.inputs
+        for source, row in self._unrated_gens:
+            sent_mw = inputs.sent("gen", "p_mw")[row]
+            inputs.sent("source", "p_max_mw")[source] = sent_mw if sent_mw > 0 else 0

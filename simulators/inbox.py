@@ -1,0 +1,159 @@
+"""What other simulators have sent: checked, held, and handed to the plant."""
+
+import reprlib
+from collections.abc import Collection, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mosaik_dcop.errors import InputError, nearest_name
+from mosaik_dcop.grid.events import Incident
+from mosaik_dcop.grid.naming import find
+from mosaik_dcop.grid.plant import Plant
+from mosaik_dcop.simulators.attributes import Attribute, split_id
+from mosaik_dcop.simulators.places import Places
+
+Inputs = dict[str, dict[str, dict[str, Any]]]
+"""By entity, attribute and sender."""
+_Order = tuple[str, str]
+"""An entity, and "fault", "open" or "closed"."""
+
+
+class Inbox:
+    def __init__(self, sid: str, eids: Collection[str]) -> None:
+        self._sid, self._eids = sid, eids
+        self._numbers: dict[tuple[str, str], float] = {}
+        self._flags: dict[tuple[str, str], dict[str, Any]] = {}
+        self.buses: dict[int, None] = {}
+        """The buses that have been sent power."""
+        self.loaded_buses: set[int] = set()
+        self._places: Places | None = None
+        self._cells: dict[tuple[str, str], tuple[np.ndarray, int]] = {}
+        self._incidents: dict[_Order, Incident | None] = {}
+        self._flags_changed = False
+
+    def take(self, inputs: Inputs, time: int) -> None:
+        for eid, attributes in inputs.items():
+            for name, senders in attributes.items():
+                if name == "command":
+                    continue
+                attribute = _attribute(eid, name)
+                sent = {s: self._parse(attribute, eid, s, v, time) for s, v in senders.items()}
+                if attribute is not None and attribute.sets:
+                    if (eid, name) not in self._numbers:
+                        self._note_bus(eid, attribute.sets[0])
+                    self._numbers[eid, name] = sum(sent.values())
+                elif not sent.items() <= (held := self._flags.setdefault((eid, name), {})).items():
+                    held |= sent
+                    self._flags_changed = True
+
+    def _parse(
+        self, attribute: Attribute | None, eid: str, sender: str, value: Any, time: int
+    ) -> Any:
+        try:
+            if attribute is None or attribute.parse is None:
+                raise InputError("That attribute is no input")
+            parsed = attribute.parse(value)
+            if attribute.name == "faults":
+                self._check_breakable(parsed)
+            return parsed
+        except ValueError as error:
+            cause = error if isinstance(error, InputError) else f"It takes {error}"
+            name = attribute.name if attribute else "a link of ours"
+            raise InputError(
+                f"{sender} sent {reprlib.repr(value)} to '{name}' of {self._sid}.{eid} "
+                f"at time {time}. {str(cause).rstrip('.')}{'.' * (str(cause)[-1] != '?')}"
+            ) from None
+
+    def _check_breakable(self, eids: tuple[str, ...]) -> None:
+        for eid in eids:
+            if eid not in self._eids:
+                raise InputError(f"There is no entity '{eid}'. {nearest_name(eid, self._eids)}")
+            if _attribute(eid, "fault") is None:
+                raise InputError(f"'{eid}' cannot have a fault")
+
+    def _note_bus(self, eid: str, table: str) -> None:
+        model, index = split_id(eid)
+        if model.table == "bus":
+            self.buses[index] = None
+            if table == "load":
+                self.loaded_buses.add(index)
+
+    def deliver(self, plant: Plant, places: Places, t_s: float) -> None:
+        if places is not self._places:  # the plant was built anew
+            self._places, self._cells, self._incidents, self._flags_changed = places, {}, {}, True
+        for key, value in self._numbers.items():
+            if key not in self._cells:
+                self._cells[key] = _cell(plant, places, *key)
+            column, row = self._cells[key]
+            column[row] = value
+        if self._flags_changed:
+            self._flags_changed = False
+            self._update_incidents(plant, places, t_s)
+
+    def _update_incidents(self, plant: Plant, places: Places, t_s: float) -> None:
+        orders = dict.fromkeys(self._orders())
+        for order in [each for each in self._incidents if each not in orders]:
+            if incident := self._incidents.pop(order):
+                plant.timeline.end(incident)
+        for order in sorted(each for each in orders if each not in self._incidents):
+            self._incidents[order] = incident = _incident(places, *order, t_s)
+            if incident:
+                plant.timeline.begin(incident)
+
+    def _orders(self) -> Iterator[_Order]:
+        """One sender is enough to break an element, or to open a switch."""
+        for (eid, name), senders in self._flags.items():
+            if name == "faults":
+                yield from ((each, "fault") for broken in senders.values() for each in broken)
+            elif name == "closed":
+                yield eid, "closed" if all(senders.values()) else "open"
+            elif any(senders.values()):
+                yield eid, "fault"
+
+
+@cache
+def _attribute_of_model(model: str, name: str) -> Attribute | None:
+    return next((each for each in split_id(model)[0].attributes if each.name == name), None)
+
+
+def _attribute(eid: str, name: str) -> Attribute | None:
+    return _attribute_of_model(eid.partition("-")[0], name)
+
+
+def _cell(plant: Plant, places: Places, eid: str, name: str) -> tuple[np.ndarray, int]:
+    model, index = split_id(eid)
+    table, column = model.attribute(name).sets  # type: ignore[misc]
+    if model.table == "bus":
+        row = places.bus_rows[table][index]
+    else:
+        row = places.source(eid) if table == "source" else places.row(model, index)
+    return plant.inputs.sent(table, column), row
+
+
+def _incident(places: Places, eid: str, state: str, t_s: float) -> Incident | None:
+    (kind, index), model = split_id(eid), places.grid.model
+    if state == "fault" and kind.table in places.rows.sources:
+        source = places.source(eid)
+        return Incident("source", (source,), model.sources[source].name, t_s)
+    elements = {"bus": model.buses, "switch": model.switches}.get(kind.table, model.branches)
+    positions = find(elements, kind.table, index, eid)
+    label = elements.label(positions[0])
+    if state == "fault":
+        return Incident("bus" if kind.table == "bus" else "branch", (*positions,), label, t_s)
+    if kind.table != "switch":
+        positions, label = (
+            np.flatnonzero(model.switches.branch == positions[0]),
+            f"switch of {label}",
+        )
+        if not len(positions):
+            raise InputError(
+                f"{eid} is sent 'closed', but has no switch. For lines, the setting "
+                "`switches: every-line` adds them."
+            )
+    if state == "closed":  # protection and the agents may open what is closed anyway
+        positions = positions[~model.normal.switch_closed[positions]]
+    if not len(positions):
+        return None
+    return Incident("switch", (*positions,), label, t_s, value=float(state == "closed"))

@@ -1,0 +1,70 @@
+"""Answer mosaik's requests for attributes, one array at a time."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from mosaik_dcop.errors import InputError
+from mosaik_dcop.grid.readings import Readings
+from mosaik_dcop.protocol import StepState
+from mosaik_dcop.simulators.attributes import MODELS, split_id
+from mosaik_dcop.simulators.places import Places
+
+Request = dict[str, list[str]]
+
+_PACKED = ("observation", "record")
+
+
+class View(Readings):
+    """What the attributes read from."""
+
+    def __init__(self, places: Places, state: StepState) -> None:
+        super().__init__(places.rows, state)
+        self._places, self.formers = places, places.formers
+
+    @property
+    def bus_island_ids(self) -> np.ndarray:
+        return self._places.island_ids[self.flow.bus_island]
+
+    def delivered_mva(self, table: str) -> np.ndarray:
+        power_mva = self.flow.load_mva if table == "load" else self.made_mva(table)
+        return np.append(power_mva, 0)[self._places.bus_input_rows[table]]
+
+    def result_tables(self) -> dict[str, dict[str, np.ndarray]]:
+        """The attributes that pandapower has as results too, by table and column."""
+        tables: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+        for model in MODELS.values():
+            for each in model.attributes:
+                if each.result and each.read and len(self.rows.grid.net.get(model.table, ())):
+                    tables[model.table][each.result] = each.read(self)
+        return tables
+
+
+class Outputs:
+    """One request, sorted by attribute. mosaik makes the same one in every step."""
+
+    def __init__(self, request: Request, places: Places) -> None:
+        self.request, self.places = {eid: list(names) for eid, names in request.items()}, places
+        wanted: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
+        for eid, names in request.items():
+            model, index = split_id(eid)
+            for name in (name for name in names if name not in _PACKED):
+                wanted[model.name, name][eid] = places.row(model, index)
+        self._groups = []
+        for (model_name, name), rows in wanted.items():
+            attributes = {each.name: each for each in MODELS[model_name].attributes}
+            if name not in attributes or (read := attributes[name].read) is None:
+                raise InputError(f"{next(iter(rows))}: '{name}' is no output")
+            self._groups.append((name, read, list(rows), np.array(list(rows.values()))))
+
+    def __bool__(self) -> bool:
+        return bool(self._groups)
+
+    def read(self, view: View) -> dict[str, dict[str, Any]]:
+        data: dict[str, dict[str, Any]] = {eid: {} for eid in self.request}
+        for name, read, eids, rows in self._groups:
+            # `tolist` gives Python's own numbers, which mosaik's sockets need.
+            for eid, value in zip(eids, read(view)[rows].tolist(), strict=True):
+                data[eid][name] = value
+        return data
