@@ -1,5 +1,6 @@
 """`controller.method: restoration`: the regions agree on feeder trees by D²ADP."""
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
@@ -7,19 +8,21 @@ import numpy as np
 
 from mosaik_dcop.agents import Traffic
 from mosaik_dcop.control.method import Method, Proposal, Situation
-from mosaik_dcop.control.network import Choice, Network
+from mosaik_dcop.control.network import Choice
+from mosaik_dcop.control.radial import radial_flow
 from mosaik_dcop.control.restoration.regions import regions_of
+from mosaik_dcop.control.restoration.tightening import Capacities
 from mosaik_dcop.control.restoration.translation import Translation
 from mosaik_dcop.control.restoration.voltage import limit_for_voltage
 from mosaik_dcop.control.settings import ControllerSettings
-from mosaik_dcop.control.tightening import Capacities
 from mosaik_dcop.protocol import GridModel, Observation
 from mosaik_dcop.solvers.restoration import Options
 from mosaik_dcop.solvers.restoration.restore import levelled, restore
 
 _PATIENCE = 5
 _EARLIER_STAGES = 6
-_LOW_VOLTAGE = ("undervoltage", "diverged")
+
+Proposals = Generator[Proposal, Observation, None]
 
 
 class Restoration(Method):
@@ -32,43 +35,23 @@ class Restoration(Method):
             algorithm=own.algorithm, iterations=own.iterations, gap=own.gap, patience=_PATIENCE
         )
 
-    def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
+    def propose(self, situation: Situation) -> Proposals:
         """Start from the present trees, which needs the least switching.
 
         A capacity that was tightened for voltage suits only the trees on which it was found. So
         after a low voltage, or if an external grid leaves load unserved, the agents start afresh
-        from levelled trees: first holding them, then free to change them. The controller applies
-        the best plan that held.
+        from levelled trees. The controller applies the best plan that held.
         """
         network = situation.network
-        agents = _Agents(situation, Translation(network, self._regions), self._options)
+        search = _Search(situation, Translation(network, self._regions), self._options)
         present = _Attempt(Capacities(network), network.present_choice().closed)
         while present.goes_on and not present.saw_low_voltage:
-            yield from agents.try_once(present)
+            yield from search.try_once(present)
         has_grid = any(unit.external for unit in network.units)
-        may_gain = present.saw_low_voltage or (has_grid and not agents.served_all)
+        may_gain = present.saw_low_voltage or (has_grid and not search.is_settled)
         if may_gain and self._options.algorithm == "d2adp-plus":
-            yield from self._from_levelled_trees(situation, agents)
-        while present.goes_on and not agents.served_all:
-            yield from agents.try_once(present)
-
-    def _from_levelled_trees(
-        self, situation: Situation, agents: "_Agents"
-    ) -> Generator[Proposal, Observation, None]:
-        def holding(closed: np.ndarray) -> _Attempt:
-            capacities = Capacities(situation.network)
-            capacities.edge_mw[~closed] = 0
-            return _Attempt(capacities, closed, holds_trees=True)
-
-        *earlier, final = agents.levelled_stages()
-        for attempt in (holding(final), _Attempt(Capacities(situation.network), final)):
-            while attempt.goes_on and not agents.served_all:
-                yield from agents.try_once(attempt)
-        if agents.served_all:
-            # An earlier stage may do as well with less switching.
-            for closed in earlier[1 : 1 + _EARLIER_STAGES]:
-                if (yield from agents.try_once(holding(closed))):
-                    break
+            yield from search.from_levelled_trees()
+        yield from search.follow(present)
 
 
 @dataclass
@@ -81,46 +64,89 @@ class _Attempt:
     goes_on: bool = True
     saw_low_voltage: bool = False
 
-    def learn(self, network: Network, choice: Choice, verdict: Observation) -> None:
+    def learn(self, choice: Choice, verdict: Observation) -> None:
         self.closed = choice.closed
-        self.saw_low_voltage |= any(each.kind in _LOW_VOLTAGE for each in verdict.objections)
-        if self.holds_trees and limit_for_voltage(
-            self.capacities.edge_mw, network, choice, verdict
-        ):
+        kinds = {violation.kind for violation in verdict.objections}
+        self.saw_low_voltage |= bool(kinds & {"undervoltage", "diverged"})
+        if self.holds_trees and limit_for_voltage(self.capacities, choice, verdict):
             others = tuple(each for each in verdict.violations if each.kind != "undervoltage")
             self.capacities.tighten(choice, replace(verdict, violations=others))
         else:
             self.goes_on = not verdict.accepted and self.capacities.tighten(choice, verdict)
 
 
-class _Agents:
+class _Search:
+    """The attempts of one decision."""
+
     def __init__(self, situation: Situation, translation: Translation, options: Options) -> None:
-        self._situation, self._translation, self._options = situation, translation, options
+        self._network, self._links = situation.network, situation.links
+        self._translation, self._options = translation, options
         self._unreported = Traffic()
         self._first_bound: float | None = None
-        self.served_all = False
+        self._held_worth = -math.inf
+        if situation.observation.accepted:
+            self._held_worth = sum(d.priority * d.mva.real * d.share for d in self._network.demands)
+        self._troubled = np.zeros(len(self._network.nodes), bool)
+        self.is_settled = False
         """A plan has held that meets the bound found before any tightening."""
+
+    def follow(self, attempt: _Attempt) -> Proposals:
+        while attempt.goes_on and not self.is_settled:
+            yield from self.try_once(attempt)
+
+    def from_levelled_trees(self) -> Proposals:
+        """First hold the trees and only shed, then let the agents change them."""
+        *earlier, final = self._levelled_stages()
+        yield from self.follow(self._holding(final))
+        yield from self.follow(_Attempt(Capacities(self._network), final))
+        if self.is_settled:
+            # An earlier stage may do as well with less switching.
+            for closed in earlier[1 : 1 + _EARLIER_STAGES]:
+                if (yield from self.try_once(self._holding(closed))):
+                    break
 
     def try_once(self, attempt: _Attempt) -> Generator[Proposal, Observation, bool]:
         """Propose a plan, and tighten by the verdict. True if the plan holds and none is better."""
-        situation, translation = self._situation, self._translation
-        problem = translation.problem(attempt.capacities, attempt.closed)
-        result = restore(problem, self._options, situation.links, translation.sites)
-        choice = translation.choice(result, attempt.capacities)
+        translation, capacities = self._translation, attempt.capacities
+        problem = translation.problem(capacities, attempt.closed)
+        result = restore(problem, self._options, self._links, translation.sites)
+        choice = capacities.curtailed(translation.choice(result, capacities))
         worth, bound = result.history[-1]
+        traffic, self._unreported = self._unreported + result.traffic, Traffic()
+        plan = self._network.project(choice)
+        verdict = yield Proposal(plan, worth, bound, traffic, " ".join(result.notes))
         if self._first_bound is None:
             self._first_bound = bound
-        traffic, self._unreported = self._unreported + result.traffic, Traffic()
-        plan = situation.network.project(choice)
-        verdict = yield Proposal(plan, worth, bound, traffic, " ".join(result.notes))
-        attempt.learn(situation.network, choice, verdict)
+        self._note_trouble(choice, verdict)
+        attempt.learn(choice, verdict)
+        if verdict.accepted:
+            self._held_worth = max(self._held_worth, worth)
+        # Tighter capacities will not make this attempt any better.
+        attempt.goes_on &= worth >= self._held_worth * (1 - 1e-9)
         is_best = verdict.accepted and worth >= (1 - self._options.gap - 1e-9) * self._first_bound
-        self.served_all |= is_best
+        self.is_settled |= is_best
         return is_best
 
-    def levelled_stages(self) -> list[np.ndarray]:
+    def _holding(self, closed: np.ndarray) -> _Attempt:
+        capacities = Capacities(self._network)
+        capacities.edge_mw[~closed] = 0
+        return _Attempt(capacities, closed, holds_trees=True)
+
+    def _note_trouble(self, choice: Choice, verdict: Observation) -> None:
+        """Mark the dark nodes, and the islands with a violation or shed load."""
+        network = self._network
+        former = radial_flow(network, choice).former
+        nodes = [network.node_of_bus[violation.bus] for violation in verdict.objections]
+        shares = zip(network.demands, choice.demand_share, strict=True)
+        nodes += [demand.node for demand, share in shares if share < 1]
+        self._troubled |= np.isin(former, [-1, *(former[node] for node in nodes if node >= 0)])
+
+    def _levelled_stages(self) -> list[np.ndarray]:
         """Which edges are closed, from the present trees to the most level ones."""
-        network, translation = self._situation.network, self._translation
-        problem = translation.problem(Capacities(network), network.present_choice().closed)
-        stages, self._unreported = levelled(problem, self._situation.links, translation.sites)
+        network, capacities = self._network, Capacities(self._network)
+        for position, edge in enumerate(network.edges):
+            if not (edge.closed or self._troubled[edge.one] or self._troubled[edge.other]):
+                capacities.edge_mw[position] = 0
+        problem = self._translation.problem(capacities, network.present_choice().closed)
+        stages, self._unreported = levelled(problem, self._links, self._translation.sites)
         return [np.isin(np.arange(len(network.edges)), list(edges)) for edges in stages]

@@ -29,7 +29,8 @@ def regions_of(model: GridModel, regions: Regions) -> tuple[str, ...]:
         owner = _nearest(graph, _by_majority(model, zone, column, warn=False))
     else:
         raise InputError(
-            f"{_KEY}: the bus table's zone column is empty. Give a number of regions, or their buses."
+            f"{_KEY}: the bus table's zone column is empty. "
+            "Give a number of regions, or list their buses."
         )
     return tuple(owner[each] for each in zone.tolist())
 
@@ -46,7 +47,7 @@ def _zone_graph(model: GridModel, zone: np.ndarray) -> nx.Graph:
 
 
 def _split(graph: nx.Graph, buses: np.ndarray, count: int) -> dict[int, str]:
-    """Cut a spanning tree: each time, take from the largest part the piece nearest to a fair size."""
+    """Cut a spanning tree, each time taking a piece of about fair size from the largest part."""
     if count > len(graph):
         raise InputError(
             f"{_KEY}: the grid's switches part it into only {len(graph)} zones, "
@@ -77,7 +78,7 @@ def _listed(buses: Buses, regions: Mapping[str, Sequence[int | str]]) -> dict[in
     owner: dict[int, str] = {}
     for name, references in regions.items():
         for reference in references:
-            if not reference and reference != 0 or reference not in called:
+            if reference == "" or reference not in called:
                 alike = (each for each in called if type(each) is type(reference) and each != "")
                 hint = nearest_name(reference, alike)
                 raise InputError(f"{_KEY}.{name}: the grid has no bus {reference!r}. {hint}")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mosaik_dcop.control.network import Choice, Demand, Network, Unit
-from mosaik_dcop.control.tightening import Capacities
+from mosaik_dcop.control.restoration.tightening import Capacities
 from mosaik_dcop.protocol import Mode
 from mosaik_dcop.solvers.restoration import network as solver
 from mosaik_dcop.solvers.restoration.restore import Restoration
@@ -16,6 +16,8 @@ _START_OPERATIONS = 10
 """Forming an island counts as this many switching operations, so the external grid comes first."""
 _CLOSED_LENGTH = 1e-9
 _TRACE_MW = 1e-9
+_CHARGING_PRIORITY = 1e-3
+"""As a share of the lowest priority: storage stops charging before any load is shed."""
 
 
 class Translation:
@@ -32,6 +34,7 @@ class Translation:
         """Where each region's agent sits on the communication network."""
         demand_mva = sum(demand.mva for demand in network.demands)
         self._mvar_per_mw = demand_mva.imag / demand_mva.real if demand_mva else 0.0
+        self._charging = [k for k, infeed in enumerate(network.infeeds) if infeed.mva.real < 0]
         units = network.units
         external = {nodes[unit.node].zone: k for k, unit in enumerate(units) if unit.external}
         standby = [k for k, unit in enumerate(units) if unit.can_form and not unit.external]
@@ -56,6 +59,10 @@ class Translation:
             solver.Load(each.node, each.mva.real, each.priority * each.mva.real, _shares(each))
             for each in network.demands
         ]
+        priority = _CHARGING_PRIORITY * min((d.priority or 1 for d in network.demands), default=1)
+        for infeed in (network.infeeds[k] for k in self._charging):
+            mw = -infeed.mva.real
+            loads.append(solver.Load(infeed.node, mw, priority * mw, (0.0, 0.5, 1.0)))
         own_mw = dict(enumerate(self._unsheddable_mw(capacities).tolist()))
         loads += [solver.Load(node, mw, 0.0, (1.0,)) for node, mw in own_mw.items() if mw > 0]
         infeed = {node: -mw for node, mw in own_mw.items() if mw < 0}
@@ -65,10 +72,13 @@ class Translation:
         network, count = self._network, len(self._network.edges)
         used = {arc // 2 for arc in result.live} | self._harmless(result, capacities)
         forming = {k for rank, k in enumerate(self._formers) if count + rank in used}
+        infeed_share = capacities.infeed_share.copy()
+        for load, position in enumerate(self._charging, len(network.demands)):
+            infeed_share[position] = result.shares.get(load, 0.0)
         return Choice(
             closed=np.array([k in used for k in range(count)], bool),
             demand_share=np.array([result.shares.get(k, 0.0) for k in range(len(network.demands))]),
-            infeed_share=capacities.infeed_share.copy(),
+            infeed_share=infeed_share,
             unit_mode=np.array(
                 [
                     Mode.FORMING if k in forming else Mode.FOLLOWING if unit.own_mva else Mode.OFF
@@ -107,7 +117,7 @@ class Translation:
         network = self._network
         drawn_mw = np.array([node.fixed_mva.real for node in network.nodes])
         for infeed, share in zip(network.infeeds, capacities.infeed_share, strict=True):
-            drawn_mw[infeed.node] -= infeed.mva.real * share
+            drawn_mw[infeed.node] -= max(infeed.mva.real, 0) * share
         for unit, limit_mw in zip(network.units, capacities.unit_mw, strict=True):
             drawn_mw[unit.node] -= min(_own_mw(unit), limit_mw)
         return drawn_mw

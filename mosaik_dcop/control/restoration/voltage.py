@@ -8,16 +8,16 @@ import numpy as np
 
 from mosaik_dcop.control.network import Choice, Network
 from mosaik_dcop.control.radial import RadialFlow, radial_flow
+from mosaik_dcop.control.restoration.tightening import Capacities
 from mosaik_dcop.protocol import Observation
 
 _SLACK_MW = 1e-9
 _WATCHED_NODES = 50
 
 
-def limit_for_voltage(
-    edge_mw: np.ndarray, network: Network, choice: Choice, verdict: Observation
-) -> bool:
-    """Lower `edge_mw` in place. False, with nothing changed, if no load that can go would help."""
+def limit_for_voltage(capacities: Capacities, choice: Choice, verdict: Observation) -> bool:
+    """False, with nothing tightened, if no load that can be shed would help."""
+    network, edge_mw = capacities.network, capacities.edge_mw
     flow = radial_flow(network, choice)
     shortfall = _shortfalls(network, flow, verdict)
     watched = sorted(shortfall, key=shortfall.__getitem__, reverse=True)

@@ -86,7 +86,7 @@ async def _moves(agent: Agent, forest: Forest, own: dict[int, float]) -> list[Mo
 
 
 def _shared_resistance(old: _Path, new: _Path) -> float | None:
-    """Of the part that two paths have in common. None if `new` may lead through the end of `old`."""
+    """Of the part that two paths share. None if `new` may lead through the end of `old`."""
     for (one, resistance), (other, _) in zip(old.turns, new.turns, strict=False):
         if one != other:
             return resistance

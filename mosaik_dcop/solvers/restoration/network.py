@@ -108,7 +108,7 @@ class Region:
         return zones
 
     def fixed_beyond(self, entry: int) -> list[tuple[int, int]]:
-        """The fixed arcs, each with its head, by which power spreads through a zone from `entry`."""
+        """The fixed arcs, with their heads, by which power spreads through a zone from `entry`."""
         reached = [(-1, entry)]
         for arrival, vertex in reached:
             for arc in self.arcs_from[vertex]:
