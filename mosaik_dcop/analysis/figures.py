@@ -22,13 +22,13 @@ _STEADY_HZ = 1e-3
 _BASELINE = {"color": style.ALARM, "dash": "dash", "width": 1.6}
 
 
-class _Chart:
+class Chart:
     """A figure whose values each hold for a step."""
 
     def __init__(self, record: Record, y_title: str) -> None:
         self.times = record.edges.tz_localize(None)
         self.events = notable_steps(record)[:_MOST_EVENTS]
-        self.figure = style.new_figure("Time", y_title, 290)
+        self.figure = style.new_figure("Time", y_title, 320)
         self.figure.update_layout(
             hovermode="x unified", showlegend=True, legend_traceorder="normal"
         )
@@ -63,6 +63,12 @@ class _Chart:
         self.add("Highest", high, {"color": style.SKY}, **({} if np.isnan(low).any() else fill))
 
 
+def _stems(lengths: np.ndarray, colour: str) -> dict[str, Any]:
+    """Vertical lines from markers, upwards where the length is positive."""
+    reach = {"array": np.maximum(lengths, 0), "arrayminus": np.maximum(-lengths, 0)}
+    return reach | {"width": 0, "color": colour, "visible": len(lengths) < 200}
+
+
 def source_colours(record: Record) -> dict[int, str]:
     """Per source that ever runs, the colour that it and its island have in every figure."""
     formed = record.table("islands").island.unique().tolist()
@@ -75,7 +81,7 @@ def load(record: Record) -> go.Figure:
     steps, baseline, chart = (
         record.table("steps"),
         record.table("baseline"),
-        _Chart(record, "Load (MW)"),
+        Chart(record, "Load (MW)"),
     )
     fill = {"fill": "tozeroy", "fillcolor": style.tint(style.BLUE, 0.15)}
     chart.add("Served", steps.served_mw, {"color": style.BLUE}, **fill)
@@ -89,7 +95,7 @@ def resilience(record: Record) -> go.Figure | None:
     curve = resilience_curve(record) * 100
     if curve.min(axis=None) > 100 - 1e-7:
         return None
-    chart = _Chart(record, "Demand served (%)")
+    chart = Chart(record, "Demand served (%)")
     chart.add("Served", curve.served_share, {"color": style.BLUE})
     if not np.allclose(curve.served_share, curve.weighted_served_share):
         chart.add("Weighted by priority", curve.weighted_served_share, {"color": style.GREEN})
@@ -102,7 +108,7 @@ def voltage(record: Record) -> go.Figure | None:
     steps, limits = record.table("steps"), record.settings.limits
     if steps.vm_min_pu.isna().all():
         return None
-    chart = _Chart(record, "Voltage (pu)")
+    chart = Chart(record, "Voltage (pu)")
     chart.add_band(steps.vm_min_pu, steps.vm_max_pu)
     for limit in (limits.vm_min_pu, limits.vm_max_pu):
         style.add_limit(chart.figure, limit, f"limit {limit:g}")
@@ -120,7 +126,7 @@ def has_ratings(record: Record) -> bool:
 def loading(record: Record) -> go.Figure | None:
     if not has_ratings(record):
         return None
-    chart = _Chart(record, "Loading (%)")
+    chart = Chart(record, "Loading (%)")
     is_line = np.array(record.grid.model.branches.table) == "line"
     highest = np.concatenate(
         [
@@ -147,7 +153,7 @@ def frequency(record: Record) -> go.Figure | None:
         islands.f_max_hz.max() - islands.f_min_hz.min() > _STEADY_HZ or not islands.external.all()
     ):
         return None
-    chart, colours = _Chart(record, "Frequency (Hz)"), source_colours(record)
+    chart, colours = Chart(record, "Frequency (Hz)"), source_colours(record)
     by_island = islands.groupby("island")
     swing_hz = by_island.f_max_hz.max() - by_island.f_min_hz.min()
     for island in sorted(swing_hz.nlargest(_MOST_SERIES).index):
@@ -161,6 +167,7 @@ def frequency(record: Record) -> go.Figure | None:
                 chart.figure.add_scatter(
                     x=chart.times[kept],
                     y=peaks[kept],
+                    error_y=_stems(rows.f_hz.to_numpy()[kept] - peaks[kept], colour),
                     name=f"{style.as_text(name)}, {word}",
                     mode="markers",
                     marker={"color": colour, "symbol": f"triangle-{symbol}", "size": 8},
@@ -172,7 +179,7 @@ def frequency(record: Record) -> go.Figure | None:
 
 def dispatch(record: Record) -> go.Figure | None:
     made_mw, colours = np.nan_to_num(record.matrix("sources", "p_mw")), source_colours(record)
-    chart, energy = _Chart(record, "Active power (MW)"), np.abs(made_mw).sum(0)
+    chart, energy = Chart(record, "Active power (MW)"), np.abs(made_mw).sum(0)
     largest_first = sorted(colours, key=lambda source: -energy[source])
     for source in sorted(largest_first[:_MOST_SERIES]):
         name = record.grid.model.sources[source].name
@@ -192,7 +199,7 @@ def charge(record: Record) -> go.Figure | None:
     limited = np.flatnonzero(~np.isnan(share).all(0))
     if not len(limited):
         return None
-    chart, colours = _Chart(record, "State of charge (%)"), source_colours(record)
+    chart, colours = Chart(record, "State of charge (%)"), source_colours(record)
     emptiest_first = limited[np.argsort(np.nanmin(share[:, limited], 0), kind="stable")]
     for source in sorted(emptiest_first[:_MOST_SERIES]):
         kept = thin(share[:, source], chart.events)
@@ -214,7 +221,7 @@ def prices(record: Record) -> go.Figure | None:
     if not pieces or (band := pd.concat(pieces)).isna().all(axis=None):
         return None
     band = band.reindex(record.offsets_s, method="ffill")
-    chart = _Chart(record, "Nodal price (per MWh)")
+    chart = Chart(record, "Nodal price (per MWh)")
     chart.add_band(band["min"], band["max"])
     return chart.figure
 
@@ -225,7 +232,7 @@ def bounds(record: Record) -> go.Figure | None:
     gap = gap.where(np.isfinite(gap)).round(6)
     if gap.isna().all():
         return None
-    figure = style.new_figure("Proposal, counted through the run", "Gap to the bound (%)", 290)
+    figure = style.new_figure("Proposal, counted through the run", "Gap to the bound (%)", 320)
     rejected = is_rejected(rounds)
     for name, which, colour, symbol in (
         ("Rejected", rejected, style.ALARM, "x"),
@@ -252,16 +259,15 @@ def traffic(record: Record) -> go.Figure | None:
     if not by_step.messages.any():
         return None
     chart, shown = (
-        _Chart(record, "Messages per decision"),
+        Chart(record, "Messages per decision"),
         by_step.iloc[thin(by_step.messages.to_numpy(float))],
     )
-    stems = {"symmetric": False, "array": 0 * shown.messages, "arrayminus": shown.messages}
     chart.figure.add_scatter(
         x=chart.times[shown.index],
         y=shown.messages,
         mode="markers",
         marker={"color": style.BLUE, "size": 8 if len(shown) < 200 else 3},
-        error_y=stems | {"width": 0, "color": style.BLUE, "visible": len(shown) < 200},
+        error_y=_stems(-shown.messages.to_numpy(), style.BLUE),
         customdata=shown.bytes,
         hovertemplate="%{y:,} messages, %{customdata:,} bytes<extra></extra>",
         cliponaxis=False,

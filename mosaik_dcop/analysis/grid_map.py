@@ -17,6 +17,7 @@ from mosaik_dcop.analysis import style, wording
 from mosaik_dcop.analysis.figures import has_ratings, source_colours
 from mosaik_dcop.analysis.layout import lay_out, point_along
 from mosaik_dcop.analysis.record import Record, State
+from mosaik_dcop.analysis.service import FAULTS
 from mosaik_dcop.analysis.timeline import notable_steps
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.protocol import Elements, End
@@ -48,7 +49,7 @@ class _Layer:
 class GridMap:
     def __init__(self, record: Record) -> None:
         self._record, self._model = record, record.grid.model
-        self._layout = lay_out(record.grid)
+        self._layout = lay_out(record.grid, record.scenario["grid"])
         self._colours = source_colours(record)
         self._is_detailed = len(self._model.buses) <= _DETAILED_BUSES
         self._scale = float(np.clip((40 / len(self._model.buses)) ** 0.25, 0.45, 1))
@@ -90,10 +91,11 @@ class GridMap:
         pattern = wording.clock_format(record.edges[:-1], record.step_s)
         for step, state in zip(chosen, record.states(chosen), strict=True):
             served, demand = (wording.power(steps[key][step]) for key in ("served_mw", "demand_mw"))
+            clock = wording.clock(record.edges[step], pattern)
             frames.append(
                 {
                     "step": step,
-                    "caption": f"{wording.clock(record.edges[step], pattern)} · {served} of {demand} served",
+                    "caption": f"{clock} · {served} of {demand} served",
                     "codes": {
                         view: {k: stored(v) for k, v in self._codes(step, state, view).items()}
                         for view in self.views
@@ -145,11 +147,7 @@ class GridMap:
                 return np.array([point_along(paths[position], 0.5)])
             return buses[model.sources[position].bus if kind == "source" else position]
 
-        self._faults = [
-            k
-            for k, each in enumerate(self._record.incidents)
-            if each.kind in ("bus", "branch", "source")
-        ]
+        self._faults = [k for k, each in enumerate(self._record.incidents) if each.kind in FAULTS]
         faults = [self._record.incidents[k] for k in self._faults]
         return {
             "branches": _Shape(paths, _labels(model.branches)),

@@ -27,8 +27,13 @@ class Layout:
     is_geographic: bool
 
 
-def lay_out(grid: "Grid") -> Layout:
+def lay_out(grid: "Grid", reference: str) -> Layout:
+    """`reference` is the scenario's key `grid`."""
     model = grid.model
+    # The coordinates of pandapower's MATPOWER cases are generated, and tangle a feeder.
+    is_radial = model.conducting(model.normal.switch_closed).sum() < len(model.buses)
+    if is_radial and reference.startswith("pandapower:case"):
+        return _feeders(model)
     points = np.full(len(model.buses), np.nan, complex)
     for bus, geo in enumerate(grid.net.bus.get("geo", ())):
         if len(found := _points(geo)):

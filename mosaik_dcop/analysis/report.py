@@ -63,6 +63,7 @@ def _headlines(record: Record, summary: Summary) -> list[Headline]:
             wording.duration(summary["time_to_restore_min"] * 60),
             summary["unserved_at_end_mw"],
         )
+        saifi, caidi = wording.number(summary["saifi"]), wording.number(summary["caidi_min"])
         headlines += [
             Headline(
                 "≥ " * (left_mw > 0) + longest,
@@ -72,7 +73,7 @@ def _headlines(record: Record, summary: Summary) -> list[Headline]:
             Headline(
                 f"{wording.number(summary['saidi_min'])} min",
                 "SAIDI",
-                f"SAIFI {wording.number(summary['saifi'])}, CAIDI {wording.number(summary['caidi_min'])} min",
+                f"SAIFI {saifi}, CAIDI {caidi} min",
             ),
         ]
     elif not math.isnan(summary["vm_min_pu"]):
@@ -93,7 +94,8 @@ def _headlines(record: Record, summary: Summary) -> list[Headline]:
             Headline(f"{summary['switching_operations']:,}", "Switching operations", faults)
         )
     if summary["rounds"]:
-        effort = f"{wording.size(summary['bytes'])} in {wording.counted(int(summary['rounds']), 'round')}"
+        rounds = wording.counted(int(summary["rounds"]), "round")
+        effort = f"{wording.size(summary['bytes'])} in {rounds}"
         headlines.append(Headline(f"{summary['messages']:,}", "Messages", effort))
     if summary["steps_with_violations"]:
         headlines.append(Headline(f"{summary['steps_with_violations']:,}", "Steps past a limit"))
@@ -133,7 +135,7 @@ def _decisions(record: Record) -> Panel | None:
     for step, rows in rounds[rounds.step.isin(shown)].groupby("step"):
         remark = (
             f"{wording.counted(len(rows), 'round')}, {is_rejected(rows).sum()} rejected, "
-            f"{wording.counted(rows.messages.sum(), 'message')}, {wording.duration(rows.seconds.sum())}"
+            f"{wording.counted(rows.messages.sum(), 'message')}, {rows.seconds.sum():.2f} s"
         )
         title = f"{wording.clock(record.edges[step], pattern)}, {rows.reason.iloc[0]}"
         decisions.append((title, remark, html_table(_rounds_table(rows))))
@@ -165,7 +167,7 @@ def _rounds_table(rows: pd.DataFrame) -> pd.DataFrame:
         "Messages": rows.messages.map("{:,}".format),
         "Data": rows.bytes.map(wording.size),
     }
-    return pd.DataFrame(table)
+    return pd.DataFrame({name: cells for name, cells in table.items() if set(cells) != {"–"}})
 
 
 def _outages(record: Record, outages: pd.DataFrame) -> Panel | None:

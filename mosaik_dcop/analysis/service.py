@@ -10,6 +10,8 @@ from mosaik_dcop.analysis.record import Record
 
 SUSTAINED_AFTER_S = 300.0
 """IEEE 1366: an interruption of more than five minutes is sustained; any other is momentary."""
+FAULTS = ("bus", "branch", "source")
+"""The kinds of incident that are faults."""
 _DIGITS = 9
 
 
@@ -129,7 +131,7 @@ def blame_faults(record: Record, periods: list[Period]) -> np.ndarray:
     shared by the present faults in proportion to what they answer for already.
     """
     blamed_mwh = np.zeros(len(record.incidents))
-    is_fault = [each.kind in ("bus", "branch", "source") for each in record.incidents]
+    is_fault = [each.kind in FAULTS for each in record.incidents]
     answers_mw: dict[int, float] = {}
     for period in periods:
         present = [k for k in record.incidents_at(period.first) if is_fault[k]]

@@ -20,7 +20,7 @@ _AXIS = {
     "automargin": True,
     "exponentformat": "none",
     "separatethousands": True,
-    "title": {"standoff": 8},
+    "title": {"standoff": 8, "font": {"size": 13}},
 }
 _TEMPLATE = {
     "layout": {

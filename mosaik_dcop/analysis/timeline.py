@@ -14,6 +14,7 @@ Line = tuple[str, str]
 """A kind, such as "fault" or "agents", and what there is to say of it."""
 Rows = list[Any]
 _REJECTIONS_TOLD = 2
+_ISLANDS_TOLD = 3
 
 
 @dataclass(frozen=True)
@@ -140,14 +141,22 @@ def _decision(rounds: Rows, switching: Rows) -> list[Line]:
         text = f"find no plan that holds, so the fallback acts: {text}"
     messages = sum(row.messages for row in rounds)
     text += f" ({wording.counted(messages, 'message')})" * bool(messages)
+    if applied and len(rounds) > 1 and rounds[-1].proposal == "no plan":
+        rounds = rounds[:-1]  # it says only why the search for an even better plan ended
     notes = dict.fromkeys(row.note for row in rounds if row.note and not row.rejected)
     return [("agents", text), *(("note", note) for note in list(notes)[-2:])]
 
 
 def _islands(islands: Rows) -> list[Line]:
     own = sorted((row for row in islands if not row.external), key=lambda row: -row.served_mw)
-    told = [f"{row.source} {wording.power(row.served_mw)}" for row in own]
-    return [("islands", wording.listed(told, 4))] if own else []
+    told = [
+        f"{row.source} leads {wording.counted(row.buses, 'bus', 'buses')} "
+        f"with {wording.power(row.served_mw)} of load"
+        for row in own
+    ]
+    if len(told) > _ISLANDS_TOLD + 1:
+        told[_ISLANDS_TOLD:] = [f"and {len(told) - _ISLANDS_TOLD} smaller ones"]
+    return [("island" + "s" * (len(own) > 1), text) for text in told]
 
 
 def _violations(violations: Rows) -> list[Line]:

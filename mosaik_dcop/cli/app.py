@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from mosaik_dcop.cli import export, inspect, report, run, scenarios, schema, solve
+from mosaik_dcop.cli import compare, export, inspect, report, run, scenarios, schema, solve, sweep
 from mosaik_dcop.errors import InputError, MosaikDcopError
 
 app = typer.Typer(
@@ -19,6 +19,8 @@ for command in (
     run.run,
     report.report,
     export.export,
+    compare.compare,
+    sweep.sweep,
     scenarios.scenarios,
     inspect.inspect,
     solve.solve,

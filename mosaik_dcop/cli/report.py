@@ -7,11 +7,23 @@ import typer
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result folder of a run.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of a run, comparison or sweep.")
+    ],
     out: Annotated[Path | None, typer.Option(help="Default: DIR/report.html.")] = None,
 ) -> None:
-    """Write a run's report: one HTML file that works offline."""
-    from mosaik_dcop.analysis.results import load_results
+    """Write a report: one HTML file that works offline."""
+    from mosaik_dcop.analysis.comparison import Comparison
+    from mosaik_dcop.analysis.results import Results
+    from mosaik_dcop.analysis.sweep import Sweep
     from mosaik_dcop.study.folder import REPORT
+    from mosaik_dcop.study.manifests import read_manifest
 
-    print(f"The report is in {load_results(folder).report(out or folder / REPORT)}")
+    study: Sweep | Comparison | Results
+    if read_manifest(folder, "sweep"):
+        study = Sweep(folder)
+    elif read_manifest(folder, "comparison"):
+        study = Comparison(folder)
+    else:
+        study = Results(folder)
+    print(f"The report is in {study.report(out or folder / REPORT)}")

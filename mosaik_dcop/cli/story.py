@@ -12,6 +12,7 @@ from mosaik_dcop.analysis.outages import REASONS
 from mosaik_dcop.analysis.record import Record
 from mosaik_dcop.analysis.results import Results
 from mosaik_dcop.analysis.timeline import describe_scenario, notable_steps, tell
+from mosaik_dcop.cli.printing import show, show_title
 from mosaik_dcop.cli.terminal import console
 
 _MOST_MOMENTS = 6
@@ -29,20 +30,11 @@ _STYLES = {
 
 def print_story(results: Results) -> None:
     record = results._record
-    _print(Text.assemble((record.name, "bold"), f": {describe_scenario(record)}"))
+    show_title(record.name, describe_scenario(record))
     _print_moments(record)
     console.print()
     _print_service(results)
     _print_facts(results)
-
-
-def _print(content: Text | Table) -> None:
-    """Without the blanks that pad a table's lines, and in what the output can encode."""
-    for segments in console.render_lines(content, pad=False):
-        line = Text.assemble(*((each.text, each.style or "") for each in segments))
-        line.rstrip()
-        line.plain = line.plain.encode(console.encoding, "replace").decode(console.encoding)
-        console.print(line)
 
 
 def _columns(count: int) -> Table:
@@ -63,7 +55,7 @@ def _print_moments(record: Record) -> None:
             label = Text("" if repeats else kind.capitalize(), _STYLES.get(kind, "dim"))
             table.add_row(Text("" if number else moment.clock, "bold"), label, Text(text))
     if moments:
-        _print(table)
+        show(table)
     if untold := len(notable_steps(record)) - len(moments):
         console.print(f"\nThe report tells {wording.counted(untold, 'lesser moment')} too.")
 
@@ -90,7 +82,7 @@ def _print_service(results: Results) -> None:
             shares = curve[column].to_numpy()
             worst, lost = wording.percent(shares.min()), Text(wording.energy(mwh), "bold")
             table.add_row(label, Text(_curve(shares), colour), worst, lost)
-    _print(table)
+    show(table)
     console.print()
 
 
@@ -114,7 +106,7 @@ def _print_facts(results: Results) -> None:
     ):
         if text:
             table.add_row(Text(label, "dim"), Text(text))
-    _print(table)
+    show(table)
 
 
 def _reasons(results: Results) -> str:
@@ -131,13 +123,10 @@ def _reliability(summary: dict[str, float]) -> str:
         return ""
     longest = wording.duration(summary["time_to_restore_min"] * 60)
     left_mw = summary["unserved_at_end_mw"]
-    return (
-        f"SAIDI {wording.number(summary['saidi_min'])} min, SAIFI {wording.number(summary['saifi'])}; "
-        + (
-            f"{wording.power(left_mw)} still out at the end"
-            if left_mw
-            else f"the longest outage took {longest}"
-        )
+    saidi, saifi = wording.number(summary["saidi_min"]), wording.number(summary["saifi"])
+    ending = f"{wording.power(left_mw)} still out at the end"
+    return f"SAIDI {saidi} min, SAIFI {saifi}; " + (
+        ending if left_mw else f"longest outage {longest}"
     )
 
 

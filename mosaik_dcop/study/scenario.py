@@ -92,6 +92,10 @@ class Scenario(GridSettings):
             raise InputError(f"{self.path}: {error}") from None
         return self.model_copy(update={"events": (*self.events, *faults), "storm": None})
 
+    @property
+    def variant_count(self) -> int:
+        return math.prod(map(len, self.sweep.values()))
+
     def variants(self) -> list[tuple[dict[str, Any], "Scenario"]]:
         """Each combination of the values under `sweep`, and the scenario that it gives."""
         combinations = (

@@ -1,0 +1,143 @@
+"""Run many jobs on dask.distributed, a few at a time, and lose none with a worker."""
+
+import contextlib
+import logging
+import pickle
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+from mosaik_dcop.errors import InputError, InputWarning, MosaikDcopError
+
+try:
+    import cloudpickle
+    import dask
+    import distributed
+except ImportError:
+    raise InputError(
+        "a sweep needs dask.distributed. Install mosaik-dcop with its extra 'cluster', "
+        "as in: pip install '.[cluster]'"
+    ) from None
+
+_CONNECT_TIMEOUT_S = 10
+_LOCAL_SETTINGS = {
+    # A long solve holds the interpreter lock, and its worker is not dead for that.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    # These histories would grow with the runs.
+    "distributed.admin.low-level-log-length": 0,
+    "distributed.admin.system-monitor.log-length": 10,
+    "distributed.worker.profile.enabled": False,
+}
+
+Work = Callable[[Any, int], Any]
+"""Takes what all jobs share, and a job's number."""
+
+
+class _Shared(distributed.WorkerPlugin):
+    """The scheduler hands a plugin to every worker, also to one that joins or restarts later."""
+
+    def __init__(self, value: Any) -> None:
+        self.name = f"mosaik-dcop-{uuid.uuid4().hex}"
+        self._pickled = cloudpickle.dumps(value)
+
+    @cached_property
+    def value(self) -> Any:
+        return pickle.loads(self._pickled)
+
+
+def _do(work: Work, plugin_name: str, job: int) -> Any:
+    return work(distributed.get_worker().plugins[plugin_name].value, job)
+
+
+def run_jobs(
+    work: Work,
+    shared: Any,
+    jobs: list[int],
+    on_done: Callable[[int, Any], None],
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Call `on_done` with each job and its result, or with None if it keeps killing its worker."""
+    plugin = _Shared(shared)
+    workers = min(workers or dask.system.CPU_COUNT, len(jobs))
+    with _existing(scheduler) if scheduler else _local(workers) as client:
+        client.register_plugin(plugin)
+
+        def submit(job: int) -> distributed.Future:
+            return client.submit(_do, work, plugin.name, job, pure=False)
+
+        try:
+            # The scheduler blames every job that a dead worker held, so each gets a trial alone.
+            for suspect in _drain(client, submit, jobs, on_done):
+                if _drain(client, submit, [suspect], on_done):
+                    on_done(suspect, None)
+        except CancelledError:
+            raise MosaikDcopError("the scheduler is lost. The same command resumes.") from None
+        finally:
+            if scheduler and client.status == "running":
+                client.unregister_worker_plugin(plugin.name)
+
+
+def _drain(
+    client: distributed.Client,
+    submit: Callable[[int], distributed.Future],
+    jobs: Iterable[int],
+    on_done: Callable[[int, Any], None],
+) -> list[int]:
+    """Keep two jobs per thread under way. Returns those that died with their workers."""
+    waiting, killed = iter(jobs), []
+    under_way: dict[distributed.Future, int] = {}
+    finished = distributed.as_completed(loop=client.loop)
+    while True:
+        room = 2 * max(sum(client.nthreads().values()), 1) - len(under_way)
+        added = {submit(job): job for job in islice(waiting, max(room, 0))}
+        under_way |= added
+        finished.update(added)
+        if not under_way:
+            return killed
+        future = next(finished)
+        job = under_way.pop(future)
+        try:
+            on_done(job, future.result())
+        except distributed.KilledWorker:
+            killed.append(job)
+        future.release()
+
+
+@contextlib.contextmanager
+def _local(workers: int) -> Iterator[distributed.Client]:
+    """One process per worker. Everything listens on the loopback interface only."""
+    with (
+        dask.config.set(_LOCAL_SETTINGS),
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            scheduler_port=0,
+            dashboard_address="127.0.0.1:0",  # else its bare web server takes port 8787
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _existing(address: str) -> distributed.Client:
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"scheduler '{address}': cannot be reached ({error}). "
+            "An address looks like tcp://HOST:8786."
+        ) from None
+    if not client.nthreads():
+        warnings.warn(f"{address} has no worker yet; waiting for one", InputWarning, stacklevel=2)
+    return client
