@@ -116,6 +116,7 @@ def _clusters(
 
     branches, limits = model.branches, observation.limits
     demand_mva, has_worth, is_tied = _load_roles(model, observation)
+    infeed_mva = observation.conditions.infeed_mva
     half_shunt_mva = branches.shunt_mva * inside / 2
     fixed_mva = model.buses.fixed_mva + per_bus(model.loads.bus, demand_mva * ~has_worth)
     fixed_mva += per_bus(branches.from_bus, half_shunt_mva) + per_bus(
@@ -125,8 +126,9 @@ def _clusters(
         limits.vm_min_pu,
         limits.vm_max_pu,
         fixed_mva,
-        per_bus(model.loads.bus, demand_mva * has_worth),
-        per_bus(model.infeeds.bus, observation.conditions.infeed_mva),
+        per_bus(model.loads.bus, demand_mva * has_worth)
+        - per_bus(model.infeeds.bus, infeed_mva * (infeed_mva.real < 0)),
+        per_bus(model.infeeds.bus, infeed_mva * (infeed_mva.real >= 0)),
         np.isin(np.arange(len(buses)), [model.sources[each].bus for each in sources]),
         per_bus(model.loads.bus, is_tied & has_worth) != 0,
     )

@@ -11,6 +11,10 @@ from mosaik_dcop.control.network import Edge
 
 _UPSTREAM = -1
 _SAFE_LOADING = 0.9
+_LOW_VM_PU = 0.9
+"""At this voltage a power needs more current, and so drops more, than at 1 pu."""
+_NEGLIGIBLE_PU = 1e-4
+_SAME_BAND_PU = 2e-3
 
 
 @dataclass
@@ -22,6 +26,7 @@ class Cluster:
     vm_max_pu: float
     fixed_mva: complex = 0j
     load_mva: complex = 0j
+    """Charging storage included."""
     infeed_mva: complex = 0j
     has_source: bool = False
     has_tied_load: bool = False
@@ -101,7 +106,10 @@ class Sketch:
             edge = self.edges.get(key)
             if edge is None or edge.switchable or edge.one_way or edge.ratio != 1:
                 continue
-            if abs(edge.z_pu) * total_mva > 1e-4 or _SAFE_LOADING * edge.limit_mva < total_mva:
+            if (
+                abs(edge.z_pu) * total_mva > _NEGLIGIBLE_PU
+                or _SAFE_LOADING * edge.limit_mva < total_mva
+            ):
                 continue
             self._remove(key, hide=True)
             kept, gone = sorted(
@@ -137,9 +145,11 @@ class Sketch:
             )
             drawn_mva, fed_mva = leaf.load_mva + leaf.fixed_mva, leaf.infeed_mva - leaf.fixed_mva
             drop_pu, rise_pu = (
-                max((edge.z_pu * s.conjugate()).real, 0) for s in (drawn_mva, fed_mva)
+                max((edge.z_pu * s.conjugate()).real, 0) / _LOW_VM_PU for s in (drawn_mva, fed_mva)
             )
             spread = leaf.spread_pu + max(drop_pu, rise_pu)
+            if edge.switchable:  # opening it would free the node from the shifted band
+                spread += abs(ratio - 1)
             if (
                 spread > spread_pu
                 or max(abs(drawn_mva), abs(fed_mva)) > _SAFE_LOADING * edge.limit_mva
@@ -165,6 +175,9 @@ class Sketch:
             one, other = (edge.one + edge.other - bus for edge in pair)
             if one == other or any(edge.one_way or edge.ratio != 1 for edge in pair):
                 continue
+            nearer = self.clusters[other if pair[0].switchable and not pair[1].switchable else one]
+            if not _goes_unnoticed(middle, nearer, pair[0].z_pu + pair[1].z_pu):
+                continue
             for key in keys:
                 self._remove(key, hide=False)
             closed = all(edge.closed for edge in pair)
@@ -183,8 +196,7 @@ class Sketch:
             )
             self.clusters[one].edges.add(keys[0])
             self.clusters[other].edges.add(keys[0])
-            nearer = other if pair[0].switchable and not pair[1].switchable else one
-            self.clusters[nearer].absorb(self.clusters.pop(bus))
+            nearer.absorb(self.clusters.pop(bus))
 
     def zones(self) -> dict[int, int]:
         joined = nx.utils.UnionFind()
@@ -200,3 +212,12 @@ class Sketch:
         self.clusters[edge.other].edges.discard(key)
         if hide:
             self.inner_branches += edge.branches
+
+
+def _goes_unnoticed(middle: Cluster, nearer: Cluster, z_pu: complex) -> bool:
+    """Whether a node's voltage band and fixed demand are as good as kept by its neighbour."""
+    return (
+        middle.vm_min_pu <= nearer.vm_min_pu + _SAME_BAND_PU
+        and middle.vm_max_pu >= nearer.vm_max_pu - _SAME_BAND_PU
+        and abs(z_pu * middle.fixed_mva) <= _NEGLIGIBLE_PU
+    )

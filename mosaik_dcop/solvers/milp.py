@@ -21,6 +21,7 @@ class Budget:
     gap: float = 0.0
     nodes: int = 2**31 - 1
     seconds: float = math.inf
+    absolute_gap: float = 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,12 @@ class Answer:
 class Milp:
     """Maximises. Variables and rows are numbered in the order in which they are added."""
 
-    def __init__(self) -> None:
+    def __init__(self, **highs_options: bool | int) -> None:
         self.highs = highspy.Highs()
         self.highs.setOptionValue("output_flag", False)
         self.highs.setOptionValue("threads", 1)
+        for name, value in highs_options.items():
+            self.highs.setOptionValue(name, value)
         self.highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         self.variables = self.rows = 0
         self._has_integers = False
@@ -114,6 +117,7 @@ class Milp:
         self._flush()
         budget, highs = budget or Budget(), self.highs
         highs.setOptionValue("mip_rel_gap", budget.gap)
+        highs.setOptionValue("mip_abs_gap", budget.absolute_gap)
         highs.setOptionValue("mip_max_nodes", budget.nodes)
         highs.setOptionValue("time_limit", budget.seconds)
         if start is not None:

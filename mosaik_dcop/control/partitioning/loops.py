@@ -14,7 +14,7 @@ from mosaik_dcop.solvers.partitioning.flow import branch_flow
 from mosaik_dcop.solvers.partitioning.planner import Planner
 from mosaik_dcop.solvers.partitioning.problem import Partition, Problem
 
-_WORTH_A_ROUND = 1e-4
+_SMALL_LOSS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def no_good_cuts(area: Area, budget: Budget, loss_factor: float) -> Offers:
 
 def _as_in_the_paper(problem: Problem, loss_factor: float) -> Problem:
     """No impedances or line ratings, the margin of Eq. 15, and PV that is either on or off."""
-    loads, sections, sources = problem.loads, problem.sections, problem.sources
+    loads, sections = problem.loads, problem.sections
     is_infeed = (loads.worth == 0) & (loads.least_share == 0)
     token_worth = 1e-3 * loads.worth[loads.worth > 0].min(initial=1.0)
     return replace(
@@ -61,31 +61,29 @@ def _as_in_the_paper(problem: Problem, loss_factor: float) -> Problem:
             worth=np.where(is_infeed, token_worth, loads.worth),
             least_share=np.where(is_infeed, 1, np.maximum(loads.least_share, 1e-3)),
         ),
-        sources=sources,
         high=replace(problem.high, current_pu=np.full(len(sections.one), np.inf)),
     )
 
 
 def derived_cuts(area: Area, budget: Budget) -> Offers:
     """The power flow's findings move the limits of a model that knows voltages and losses."""
-    planner, margins = Planner(area.problem, budget), Margins(area)
-
-    def learn(seen: Observation, rejected: bool) -> None:
-        if flow := branch_flow(area.problem, area.observed(seen)):
-            planner.physics.cut_at(flow)
-            margins.learn(flow, seen, rejected)
-            planner.set_limits(margins.low, margins.high)
-
-    learn(area.network.observation, rejected=False)
-    candidate, to_beat = planner.improve(planner.first()), -np.inf
-    while candidate and candidate.score > to_beat:
+    planner, seen = Planner(area.problem, budget), area.network.observation
+    margins = Margins(area, planner)
+    margins.learn(seen, rejected=False)
+    offered = planner.improve(planner.first(branch_flow(area.problem, area.observed(seen))))
+    to_beat = -np.inf
+    while offered and offered.score > to_beat:
         bound = planner.bilp.worth_bound(planner.bound)
-        verdict = yield Offer(candidate.partition, bound, planner.timed_out)
-        if verdict.accepted:
-            to_beat = candidate.score + max(_WORTH_A_ROUND * abs(candidate.score), 0.5)
-            if (candidate.partition.share[area.problem.loads.worth > 0] == 1).all():
+        seen = yield Offer(offered.partition, bound, planner.timed_out)
+        gave_way = margins.learn(seen, rejected=not seen.accepted)
+        if seen.accepted:
+            if planner.serves_all(offered) or not gave_way:
                 return
-        elif any(each.kind in ("loop", "diverged") for each in verdict.objections):
-            planner.bilp.ban(candidate.partition, with_loads=False)
-        learn(verdict, rejected=not verdict.accepted)
-        candidate = planner.improve(planner.refit(candidate))
+            to_beat = offered.score + planner.resolution
+        elif any(each.kind in ("loop", "diverged") for each in seen.objections):
+            planner.bilp.ban(offered.partition, with_loads=False)
+        refitted = planner.refit(offered)
+        change = refitted.score - offered.score if refitted else -np.inf
+        # Other topologies are worth another look only if the new limits matter to this one.
+        matters = change > planner.resolution or change < -_SMALL_LOSS * planner.resolution
+        offered = planner.improve(refitted) if matters else refitted

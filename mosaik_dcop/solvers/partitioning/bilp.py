@@ -7,27 +7,39 @@ one parent instead, which allows the same partitions in a model of linear size. 
 """
 
 from collections import defaultdict
+from itertools import islice
 
+import networkx as nx
 import numpy as np
 
 from mosaik_dcop.solvers.milp import Milp
-from mosaik_dcop.solvers.partitioning.problem import Partition, Problem
+from mosaik_dcop.solvers.partitioning.problem import Partition, Problem, Weights
+from mosaik_dcop.solvers.partitioning.reach import Reach
 
 Expression = list[tuple[int, float]]
 
-_LOSS_ALLOWANCE = 1.3
+HIGHEST_VM_PU = 1.25
+_LISTED_CYCLES = 60
+# The relaxation is nearly tight, so time goes further in finding plans than in proving bounds.
+_HIGHS_OPTIONS = {
+    "mip_pscost_minreliable": 0,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pool_soft_limit": 20,
+    "mip_heuristic_run_feasibility_jump": False,
+}
 
 
 class Bilp:
     """The objective counts in switching operations: one is worth `operation_worth` of load."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.milp = problem, Milp()
+        self.problem, self.milp = problem, Milp(**_HIGHS_OPTIONS)
         self.operation_worth = _operation_worth(problem.loads.worth)
         self.gains: dict[int, float] = defaultdict(float)
         self.balance: dict[tuple[int, int], Expression] = defaultdict(list)
         """What flows into each vertex, for P (0) and Q (1)."""
-        self.drawn_pu, self.fed_pu = _totals(problem)
+        self.reach = Reach(problem)
         self.live = self._binaries(problem.zone.max() + 1)
         self._add_sections()
         self._add_loads()
@@ -68,6 +80,14 @@ class Bilp:
         changes = [(each, -1.0 if on else 1.0) for terms, on in states for each, _ in terms]
         self.milp.row(changes, low=1 - sum(bool(on) for _, on in states))
 
+    def cap(self, weights: Weights, most: float, vertex: int) -> int:
+        """A row that keeps the function at or below `most` while the vertex is live."""
+        variables = np.r_[self.share, *self.flow.T, *self.output.T, self._live_at(vertex)]
+        sent, output = weights.sent, weights.output
+        factors = np.r_[weights.share, sent.real, -sent.imag, output.real, -output.imag, -most]
+        scale = abs(factors).max() or 1.0
+        return self.milp.row(zip(variables, factors / scale, strict=True), high=0)
+
     def worth_bound(self, objective_bound: float) -> float:
         """The most weighted load that a partition can serve, from a bound on the objective."""
         costs = -sum(min(gain, 0) for gain in self.gains.values())
@@ -84,25 +104,28 @@ class Bilp:
         sections, zone, milp = self.problem.sections, self.problem.zone, self.milp
         self.arcs: dict[int, tuple[int, int]] = {}
         """Per switchable section: `one` is the parent of `other`, and the reverse."""
-        flows = []
+        self.flow = np.zeros((len(sections.one), 2), int)
         for section, (one, other) in enumerate(zip(sections.one, sections.other, strict=True)):
+            can_feed = self.reach.can_feed[section]
             if sections.switchable[section]:
-                can_close = int(zone[one] != zone[other])
-                down, up = (milp.variable(0, can_close, integer=True) for _ in range(2))
+                can_feed = can_feed & (zone[one] != zone[other])
+                down, up = (milp.variable(0, int(can), integer=True) for can in can_feed)
                 self.arcs[section] = down, up
                 for end in (one, other):  # Eq. 18
                     milp.row([(down, 1), (up, 1), (self._live_at(end), -1)], high=0)
-            for part, (drawn, fed) in enumerate(zip(self.drawn_pu, self.fed_pu, strict=True)):
-                flow = milp.variable(-max(drawn, fed), max(drawn, fed))
-                flows.append(flow)
+            most = self.problem.high.current_pu[section] * HIGHEST_VM_PU
+            for part in range(2):
+                away, back = (
+                    np.minimum(each[section, :, part], most) * can_feed
+                    for each in (self.reach.drawn_pu, self.reach.fed_pu)
+                )
+                flow = milp.variable(-max(back[0], away[1]), max(away[0], back[1]))
+                self.flow[section, part] = flow
                 self.balance[one, part].append((flow, -1))
                 self.balance[other, part].append((flow, 1))
                 if sections.switchable[section]:
-                    most = self.problem.high.current_pu[section] * _LOSS_ALLOWANCE
-                    away, back = min(drawn, most), min(fed, most)
-                    milp.row([(flow, 1), (down, -away), (up, -back)], high=0)
-                    milp.row([(flow, 1), (down, back), (up, away)], low=0)
-        self.flow = np.array(flows, int).reshape(-1, 2)
+                    milp.row([(flow, 1), (down, -away[0]), (up, -back[1])], high=0)
+                    milp.row([(flow, 1), (down, back[0]), (up, away[1])], low=0)
 
     def _add_loads(self) -> None:
         loads, milp = self.problem.loads, self.milp
@@ -149,32 +172,45 @@ class Bilp:
 
     def finite(self, power_pu: float) -> float:
         """The limit, or in place of a huge one, more than any source can be asked for."""
-        most = max(*self.drawn_pu, *self.fed_pu)
-        return float(np.clip(power_pu, -most, most))
+        return float(np.clip(power_pu, -self.reach.most_pu, self.reach.most_pu))
 
     def _add_radiality(self) -> None:
-        """Eqs. 13, 14 and 19 to 21: a live zone has one parent or one forming source, and a
-        notional flow from the forming sources reaches it, which rules out cycles."""
-        problem, milp, count = self.problem, self.milp, len(self.live)
+        """Eqs. 13, 14, 19 and 21: a live zone has one parent or one forming source."""
+        problem, sections = self.problem, self.problem.sections
         parents = [[(live, -1.0)] for live in self.live]
-        reach = [[(live, -1.0)] for live in self.live]
+        graph = nx.Graph()
         for section, (down, up) in self.arcs.items():
-            one, other = problem.zone[
-                [problem.sections.one[section], problem.sections.other[section]]
-            ]
+            one, other = problem.zone[[sections.one[section], sections.other[section]]].tolist()
             parents[other].append((down, 1))
             parents[one].append((up, 1))
+            # A section is a node of its own, so that parallel ones make a cycle.
+            nx.add_path(graph, (one, ~section, other))
+        for forms, zone in zip(self.forms, problem.zone[problem.sources.vertex], strict=True):
+            parents[zone].append((forms, 1))
+        for terms in parents:
+            self.milp.row(terms, 0, 0)
+        cycles = list(islice(nx.simple_cycles(nx.k_core(graph, 2)), _LISTED_CYCLES + 1))
+        if len(cycles) > _LISTED_CYCLES:
+            self._add_notional_flow()
+            return
+        for cycle in cycles:  # Eq. 20
+            closed = [term for each in cycle if each < 0 for term in self.closed_terms(~each)]
+            self.milp.row(closed, high=len(cycle) // 2 - 1)
+
+    def _add_notional_flow(self) -> None:
+        """Eq. 20 where cycles are too many to list: the forming sources reach every live zone."""
+        problem, milp, count = self.problem, self.milp, len(self.live)
+        arriving = [[(live, -1.0)] for live in self.live]
+        for section, (down, up) in self.arcs.items():
             notional = milp.variable(-count, count)
             milp.row([(notional, 1), (down, -count)], high=0)
             milp.row([(notional, 1), (up, count)], low=0)
-            reach[other].append((notional, 1))
-            reach[one].append((notional, -1))
+            arriving[problem.zone[problem.sections.other[section]]].append((notional, 1))
+            arriving[problem.zone[problem.sections.one[section]]].append((notional, -1))
         for forms, zone in zip(self.forms, problem.zone[problem.sources.vertex], strict=True):
-            parents[zone].append((forms, 1))
-            reach[zone].append((forms, count))
-        for parent_terms, reach_terms in zip(parents, reach, strict=True):
-            milp.row(parent_terms, 0, 0)
-            milp.row(reach_terms, low=0)
+            arriving[zone].append((forms, count))
+        for terms in arriving:
+            milp.row(terms, low=0)
 
     def _add_operations(self) -> None:
         """Eqs. 8 to 12, and the second term of Eq. 4. A switch between dark zones stays as is."""
@@ -203,15 +239,3 @@ def _operation_worth(worth: np.ndarray) -> float:
     if not len(worth):
         return 1.0
     return float(max(min(1e-4 * np.median(worth), 0.01 * worth.min()), 1e-9 * worth.max()))
-
-
-def _totals(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The most P and Q that any subtree can draw, and the most that it can feed back."""
-    sources = problem.sources
-    demand_pu = np.r_[problem.loads.demand_pu, problem.fixed_pu]
-    parts = np.c_[demand_pu.real, demand_pu.imag]
-    gross_pu = abs(demand_pu).sum() + abs(sources.usual_pu).sum()
-    own = ~sources.external
-    drawn = np.maximum(parts, 0).sum(0) + np.clip(-sources.low_pu[own], 0, gross_pu).sum(0)
-    fed = np.maximum(-parts, 0).sum(0) + np.clip(sources.high_pu[own], 0, 2 * gross_pu).sum(0)
-    return drawn + (_LOSS_ALLOWANCE - 1) * gross_pu, fed

@@ -12,7 +12,8 @@ from mosaik_dcop.solvers.partitioning.problem import Readings
 
 _BAND_PLAY_PU = 0.03
 _NEGLIGIBLE_PU = 1e-7
-_FIRST_TANGENTS = (0.5, 0.2)
+_NEGLIGIBLE_AT_FIRST_PU = 1e-3
+_FIRST_TANGENTS = (1.0, 0.35)
 
 
 class Physics:
@@ -22,7 +23,8 @@ class Physics:
         held_pu = np.r_[problem.low.vm_pu, problem.high.vm_pu, problem.sources.vm_pu]
         held_pu = held_pu[(held_pu > 0) & np.isfinite(held_pu)]
         self._band_pu = held_pu.min() - _BAND_PLAY_PU, held_pu.max() + _BAND_PLAY_PU
-        self._most_current_pu = np.hypot(*np.maximum(bilp.drawn_pu, bilp.fed_pu)) / self._band_pu[0]
+        most_pu = np.maximum(bilp.reach.drawn_pu, bilp.reach.fed_pu).max(1)
+        self._most_current_pu = np.hypot(*most_pu.T) / self._band_pu[0]
         self.squared_vm = np.array([milp.variable() for _ in problem.zone], int)
         self.squared_i = np.array([milp.variable() for _ in self._sections.one], int)
         self._tangents: list[list[complex]] = [[] for _ in self._sections.one]
@@ -52,7 +54,14 @@ class Physics:
         """Make the model's losses and currents exact at this flow."""
         slopes = self.slopes(flow)
         for section in np.flatnonzero(slopes).tolist():
-            self._add_tangent(section, slopes[section])
+            self._add_tangent(section, slopes[section], _NEGLIGIBLE_PU)
+
+    def cut_off(self, values: np.ndarray) -> None:
+        """Add the tangents at a solution of the model itself."""
+        sections = self._sections
+        sending = values[self.squared_vm[sections.one]] / sections.ratio**2
+        for section, slope in enumerate(values[self._bilp.flow] @ np.array([1, 1j]) / sending):
+            self._add_tangent(section, slope, _NEGLIGIBLE_PU)
 
     def slopes(self, flow: BranchFlow) -> np.ndarray:
         """Per section, the S/v² that fixes the tangent at this flow."""
@@ -70,28 +79,25 @@ class Physics:
             (sending, abs(slope / self._sections.ratio[section]) ** 2),
         ]
 
-    def _add_tangent(self, section: int, slope: complex) -> None:
+    def _add_tangent(self, section: int, slope: complex, negligible_pu: float) -> None:
         known = self._tangents[section]
         missing = min(abs(slope - each) for each in (0, *known)) ** 2
         near_rating = abs(slope) > 0.5 * self._rated_pu[section]
-        if missing * abs(self._sections.z_pu[section]) > _NEGLIGIBLE_PU or (
+        if missing * abs(self._sections.z_pu[section]) > negligible_pu or (
             near_rating and missing > 1e-6 * abs(slope) ** 2
         ):
             known.append(slope)
             self._milp.row(self.excess_terms(section, slope), low=0)
 
     def _add_first_tangents(self) -> None:
-        """Both ways along the demand's power factor: at the rating, and at likely flows."""
-        problem = self._bilp.problem
-        demand_pu = problem.loads.demand_pu[problem.loads.worth > 0].sum()
-        if not demand_pu:
-            return
-        likely_pu = min(abs(demand_pu), np.hypot(*problem.sources.high_pu.sum(0)))
-        for section, rated_pu in enumerate(problem.high.current_pu):
-            sizes = [share * min(likely_pu, rated_pu) for share in _FIRST_TANGENTS]
-            for size in sizes + [rated_pu] * bool(rated_pu < self._most_current_pu):
-                for sign in (1, -1):
-                    self._add_tangent(section, sign * size * demand_pu / abs(demand_pu))
+        """In each direction in which a section can feed load: at the most, and at less."""
+        reach, rated_pu = self._bilp.reach, self._bilp.problem.high.current_pu
+        for (section, side), demand_pu in np.ndenumerate(reach.demand_pu):
+            if demand_pu and reach.supply_pu[section, side]:
+                size_pu = min(abs(demand_pu), reach.supply_pu[section, side], rated_pu[section])
+                for share in _FIRST_TANGENTS:
+                    slope = (1 - 2 * side) * share * size_pu * demand_pu / abs(demand_pu)
+                    self._add_tangent(section, slope, _NEGLIGIBLE_AT_FIRST_PU)
 
     def _add_section(self, section: int) -> None:
         bilp, milp, sections = self._bilp, self._milp, self._sections
@@ -108,8 +114,6 @@ class Physics:
         free = max(high * scale - low, high - low * scale)
         milp.row([*mismatch, *bilp.closed_terms(section, free)], high=free)
         milp.row([*mismatch, *bilp.closed_terms(section, -free)], low=-free)
-        most = min(self._most_current_pu, 1.3 * bilp.problem.high.current_pu[section]) ** 2
-        milp.row([(squared_i, 1), *bilp.closed_terms(section, -most)], high=0)
         if np.isfinite(bilp.problem.low.delivered_pu[section]):
             self._backflow_rows[section] = milp.row([(p, 1), (squared_i, -z_pu.real)])
 

@@ -82,3 +82,17 @@ class Partition:
     forms: np.ndarray
     follows: np.ndarray
     output_pu: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A linear function of a partition: factors on the load shares, and complex ones on the
+    power sent into each section and made by each source. The real part counts."""
+
+    share: np.ndarray
+    sent: np.ndarray
+    output: np.ndarray
+
+    def value(self, partition: Partition, sent_pu: np.ndarray) -> float:
+        powers = self.sent @ sent_pu + self.output @ partition.output_pu
+        return float(self.share @ partition.share + powers.real)
