@@ -74,6 +74,11 @@ class Comparison:
         return path
 
 
+def load_comparison(folder: str | os.PathLike[str]) -> Comparison:
+    """Open a comparison's folder."""
+    return Comparison(folder)
+
+
 def compare(
     scenario: ScenarioLike,
     out: str | os.PathLike[str],
