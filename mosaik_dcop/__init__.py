@@ -7,39 +7,63 @@ import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mosaik_dcop.analysis.comparison import Comparison, compare, load_comparison
     from mosaik_dcop.analysis.results import Results, load_results, run
+    from mosaik_dcop.analysis.sweep import Sweep, load_sweep, sweep
     from mosaik_dcop.control.method import Method, Proposal
     from mosaik_dcop.control.registry import register_method
-    from mosaik_dcop.errors import InfeasibleError, InputError, MosaikDcopError
+    from mosaik_dcop.errors import (
+        InfeasibleError,
+        InputError,
+        InputWarning,
+        MosaikDcopError,
+        TooLargeError,
+    )
     from mosaik_dcop.solvers.problems import solve
     from mosaik_dcop.study.scenario import load_scenario
 
 _HOMES = {
+    "Comparison": "analysis.comparison",
     "InfeasibleError": "errors",
     "InputError": "errors",
+    "InputWarning": "errors",
     "Method": "control.method",
     "MosaikDcopError": "errors",
     "Proposal": "control.method",
     "Results": "analysis.results",
+    "Sweep": "analysis.sweep",
+    "TooLargeError": "errors",
+    "compare": "analysis.comparison",
+    "load_comparison": "analysis.comparison",
     "load_results": "analysis.results",
     "load_scenario": "study.scenario",
+    "load_sweep": "analysis.sweep",
     "register_method": "control.registry",
     "run": "analysis.results",
     "solve": "solvers.problems",
+    "sweep": "analysis.sweep",
 }
 
 __all__ = [
+    "Comparison",
     "InfeasibleError",
     "InputError",
+    "InputWarning",
     "Method",
     "MosaikDcopError",
     "Proposal",
     "Results",
+    "Sweep",
+    "TooLargeError",
+    "compare",
+    "load_comparison",
     "load_results",
     "load_scenario",
+    "load_sweep",
     "register_method",
     "run",
     "solve",
+    "sweep",
 ]
 
 

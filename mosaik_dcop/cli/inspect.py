@@ -67,7 +67,7 @@ def _print_elements(model: "GridModel", title: str) -> None:
         switches.label(k)
         + f" on {branches.label(switches.branch[k])}"
         * (switches.table[k] != branches.table[switches.branch[k]])
-        for k in np.flatnonzero(~switches.normally_closed)
+        for k in np.flatnonzero(~switches.normally_closed).tolist()
     ]
     levels = ", ".join(f"{kv:g}" for kv in sorted(set(model.buses.vn_kv), reverse=True))
     rows = [

@@ -82,10 +82,9 @@ class Protection:
     ) -> None:
         """Grow the faults up to the nearest switches that can open, and hold those open."""
         branches, switches = self._model.branches, self._model.switches
-        terminals = [t for bus in np.flatnonzero(bus_faulted) for t in self._terminals_at[bus]]
-        terminals += [
-            (b, end) for b in np.flatnonzero(branch_faulted) for end in (End.FROM, End.TO)
-        ]
+        buses, broken = (np.flatnonzero(each).tolist() for each in (bus_faulted, branch_faulted))
+        terminals = [terminal for bus in buses for terminal in self._terminals_at[bus]]
+        terminals += [(branch, end) for branch in broken for end in (End.FROM, End.TO)]
         while terminals:
             branch, end = terminals.pop()
             here = [

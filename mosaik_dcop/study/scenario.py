@@ -42,6 +42,7 @@ class Scenario(GridSettings):
     """For the command `sweep`: keys as for `--set`, each with a list of values to try."""
 
     _path: Path = PrivateAttr(Path("scenario"))
+    _label: str = PrivateAttr("scenario")
 
     @field_validator("sweep")
     @classmethod
@@ -67,6 +68,11 @@ class Scenario(GridSettings):
         return self._path
 
     @property
+    def label(self) -> str:
+        """How messages name it: its file as the user wrote it."""
+        return self._label
+
+    @property
     def steps(self) -> int:
         duration_s = self.duration or max(
             [_LEAST_DEFAULT_DURATION_S]
@@ -89,7 +95,7 @@ class Scenario(GridSettings):
         try:
             faults = draw_faults(self.storm, net, self.seed)
         except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
+            raise InputError(f"{self.label}: {error}") from None
         return self.model_copy(update={"events": (*self.events, *faults), "storm": None})
 
     @property
@@ -125,7 +131,7 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     if isinstance(scenario, Scenario):
         if not overrides:
             return scenario
-        path = scenario.path
+        path = Path(scenario.label)
         document = scenario.model_dump(mode="json", exclude_unset=True, by_alias=True)
     elif isinstance(scenario, Mapping):
         path, document = Path("scenario"), copy.deepcopy(dict(scenario))
@@ -135,7 +141,8 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     for key, value in (overrides or {}).items():
         _override(document, key, value)
     checked = validate(Scenario, document, str(path))
-    checked._path = path.absolute()
+    checked._label = str(path)
+    checked._path = scenario.path if isinstance(scenario, Scenario) else path.absolute()
     last_step_s = (checked.steps - 1) * checked.step
     try:
         late = [k for k, at_s in enumerate(checked.event_offsets_s()) if at_s > last_step_s + 1e-6]

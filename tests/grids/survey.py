@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import traceback
+import warnings
 import zlib
 from pathlib import Path
 
@@ -111,7 +112,9 @@ def random_storm(grid, seed):
 
 def run(scenario, method, folder):
     checked = mosaik_dcop.load_scenario(scenario, {"controller.method": method})
-    run_scenario(checked, Path(folder, method), net=load(scenario["grid"]), baseline=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "dispatch: no cost is given")
+        run_scenario(checked, Path(folder, method), net=load(scenario["grid"]), baseline=False)
     return mosaik_dcop.load_results(Path(folder, method))
 
 
