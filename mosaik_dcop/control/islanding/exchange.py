@@ -100,7 +100,7 @@ async def _best_move(node: Node, state: State) -> _Move:
     best = _NO_MOVE
     theirs = await node.exchange("tie", dict.fromkeys(ties, (names, rows)))
     for name, (other_names, other_rows) in theirs.items():
-        if links[name].switchable and links[name].may_import:
+        if links[name].switchable and links[name].may_import and np.isfinite(other_rows[-1, -1]):
             best = min(best, _move_over(links[name], names, rows, other_names, other_rows))
     return best
 
@@ -125,6 +125,9 @@ async def _way_here(
 
 
 def _needs(state: State, below: dict[str, _Subtree]) -> tuple[float, float]:
+    # A shunned dead end may stay dark, so it needs nothing, and nothing is fed through it.
+    if state.is_shunned and not state.children:
+        return -np.inf, -np.inf
     floor_pu = state.limits.floor_pu
     soft = np.array([floor_pu, *(each.soft_need_pu for each in below.values())])
     return (

@@ -12,6 +12,8 @@ from mosaik_dcop.control.islanding.site import Link, Site
 from mosaik_dcop.control.islanding.state import State
 from mosaik_dcop.protocol import Mode
 
+_SHUNNED_STEP_PU = 0.05
+
 
 class _Offer(NamedTuple):
     """A way to be supplied; the least is the best.
@@ -21,7 +23,8 @@ class _Offer(NamedTuple):
     """
 
     source: tuple
-    backward_regulators: int = 0
+    obstacles: int = 0
+    """Shunned nodes, and regulators that are passed backwards."""
     ties: int = 0
     last_tie: tuple = ()
     switches: int = 0
@@ -32,13 +35,14 @@ class _Offer(NamedTuple):
 async def grow_forest(node: Node, group: Tree, state: State, closed: Collection[str]) -> None:
     """Set `state`'s parent, children and former. `closed` names the neighbours joined to it now."""
     site = state.site
+    state.is_shunned = await _is_shunned(node, state)
     best, former = _own_offer(site)
     parent, woken_by, unacknowledged = None, None, 0
     final = None
 
     def offer_to_all() -> int:
         for name, link in site.links.items():
-            passed = None if best is None else _across(best, link, name in closed, site.vm_pu)
+            passed = None if best is None else _across(best, link, name in closed, state)
             node.send(name, "offer", passed)
         return len(site.links)
 
@@ -75,6 +79,13 @@ async def grow_forest(node: Node, group: Tree, state: State, closed: Collection[
     state.former = former if parent is None else None
 
 
+async def _is_shunned(node: Node, state: State) -> bool:
+    site, floor_pu = state.site, state.limits.floor_pu
+    theirs = await node.exchange("floor", dict.fromkeys(site.links, floor_pu))
+    beside_pu = max((theirs[k] + link.boost_pu for k, link in site.links.items()), default=1)
+    return not (site.demands or site.units) and floor_pu > beside_pu + _SHUNNED_STEP_PU
+
+
 def _own_offer(site: Site) -> tuple[_Offer | None, int | None]:
     """All external grids rank alike. After them comes a unit that forms now, then the largest."""
     ranks = {
@@ -90,11 +101,11 @@ def _own_offer(site: Site) -> tuple[_Offer | None, int | None]:
     return _Offer(ranks[former]), former
 
 
-def _across(offer: _Offer, link: Link, closed: bool, vm_pu: float) -> _Offer:
+def _across(offer: _Offer, link: Link, closed: bool, state: State) -> _Offer:
     if not link.switchable:
         return offer._replace(hops=offer.hops + 1)
-    if closed and link.may_export:
+    obstacles = state.is_shunned + (not link.may_export)
+    if closed and not obstacles:
         return offer._replace(switches=offer.switches + 1, last_switch=link.edge, hops=0)
-    tie = (-round(vm_pu, 3), abs(link.z_pu), link.edge)
-    backward = offer.backward_regulators + (not link.may_export)
-    return _Offer(offer.source, backward, offer.ties + 1, tie)
+    tie = (-round(state.site.vm_pu, 3), abs(link.z_pu), link.edge)
+    return _Offer(offer.source, offer.obstacles + obstacles, offer.ties + 1, tie)

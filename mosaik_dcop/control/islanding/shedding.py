@@ -23,6 +23,8 @@ from mosaik_dcop.control.islanding.survey import (
 )
 
 _MOST_PASSES = 14
+_FIRST_STEP = 0.6
+"""Shedding is not undone within a round, so a voltage is mended in more than one step."""
 _GROWTH = 1.25
 """Each pass tightens by this much more than the one before, so that the passes end."""
 _VOLTAGE_BURDEN = 1.0
@@ -31,6 +33,7 @@ _HINT = 0.2
 _REACTIVE_BURDEN = 0.3
 _EFFECTIVE_SHARE = 0.35
 """A voltage is relieved by loads that have at least this share of the worst node's effect."""
+_LEAST_STANDBY, _STANDBY_STEP = 0.1, 0.95
 _QUANTA_PER_DEVICE = 16
 
 
@@ -77,7 +80,7 @@ class Shedding:
         node, state = self._node, self._state
         for number in range(_MOST_PASSES + 1):
             self._boost = _GROWTH**number
-            found = await survey(node, state, self._whole, self._energised)
+            found = await survey(node, state, self._whole, self._energised, self._standby_mw())
             state.inflow_mva, state.subtree_served_mw = (
                 complex(*found.sums[:2]),
                 found.sums.served_mw,
@@ -182,6 +185,10 @@ class Shedding:
             squared_pu=order.squared_pu - link.drop_pu(state.inflow_mva),
             pu_per_mw=order.pu_per_mw + pu_per_mw(state, self._whole),
         )
+        if sums.is_idle and link.switchable:
+            # Such a subtree is simply cut off if its voltage ends up out of band.
+            is_sound = not self._is_troubled(found, order)
+            return order._replace(live=order.live and is_sound, waits=True), False
         if excess_mw := overload_mw(state, state.inflow_mva):
             order = order._replace(waits=order.waits or self._planned_mw is None)
             self._tighten(sums, excess_mw * (1 if self._planned_mw is None else self._boost))
@@ -205,13 +212,21 @@ class Shedding:
     def _relieve(self, sums: Sums, worst: Bound, lack_pu: float, order: _Order) -> bool:
         """Tighten this link for a voltage, unless one nearer to the worst node costs less."""
         slope = max(order.pu_per_mw + worst.pu_per_mw, TOLERANCE)
-        excess_mw = self._boost * lack_pu / slope
+        excess_mw = _FIRST_STEP * self._boost * lack_pu / slope
+        if lack_pu > 0 and sums.standby_mw > _LEAST_STANDBY * excess_mw and order.pu_per_mw:
+            # DPOP starts standby units before it sheds load.
+            self._tighten(sums, min(lack_pu / order.pu_per_mw, _STANDBY_STEP * sums.standby_mw))
+            return True
         is_far = order.pu_per_mw < _EFFECTIVE_SHARE * slope
         can_go_deeper = worst.spare_mw > 2 * excess_mw if lack_pu > 0 else True
         if (is_far and can_go_deeper) or self._flexible_mw(sums) * lack_pu <= 0:
             return False
         self._tighten(sums, excess_mw)
         return True
+
+    def _standby_mw(self) -> float:
+        state, most_mw = self._state, self._terms.unit_mw
+        return state.on_external_grid * sum(most_mw[k] - s.real for k, s in state.unit_mva.items())
 
     def _is_troubled(self, found: Survey, order: _Order) -> bool:
         low_pu, high_pu = found.need.squared_pu - TOLERANCE, found.room.squared_pu + TOLERANCE

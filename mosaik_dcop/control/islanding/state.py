@@ -37,6 +37,9 @@ class State:
     children: list[str] = field(default_factory=list)
     former: int | None = None
     """At a root: the unit that forms the voltage."""
+    is_shunned: bool = False
+    """It has no load, and needs a far higher voltage than its neighbours: the busbar of a dead
+    substation, say, whose transformer would be energised backwards."""
     live: bool = False
     demand_share: dict[int, float] = field(default_factory=dict)
     infeed_share: dict[int, float] = field(default_factory=dict)

@@ -25,6 +25,12 @@ class Sums(NamedTuple):
     fixed_mw: float = 0.0
     fixed_mvar: float = 0.0
     overloads: int = 0
+    standby_mw: float = 0.0
+    """What units on an external grid could make beyond their present output."""
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.served_mw or self.infeed_mw or self.followers_mw)
 
 
 class Bound(NamedTuple):
@@ -46,11 +52,14 @@ class Survey(NamedTuple):
 DARK = Survey(Sums(), Bound(-math.inf, 0.0), Bound(math.inf, 0.0))
 
 
-async def survey(node: Node, state: State, whole: Census, energised: bool) -> Survey:
+async def survey(
+    node: Node, state: State, whole: Census, energised: bool, standby_mw: float
+) -> Survey:
     """The survey of this agent's subtree. It is `DARK` if the link to it is to be open."""
     received = (await node.gather(state.children, "survey")).values()
     below = [Survey(Sums(*sums), Bound(*need), Bound(*room)) for sums, need, room in received]
-    sums = Sums(*map(sum, zip(_own(state, whole), *(each.sums for each in below), strict=True)))
+    own = _own(state, whole)._replace(standby_mw=standby_mw)
+    sums = Sums(*map(sum, zip(own, *(each.sums for each in below), strict=True)))
     link, limits, inflow_mva = state.uplink, state.limits, complex(sums.p_mw, sums.q_mvar)
     # Nothing that the agents do moves the voltage at a root.
     need, room = (
@@ -62,14 +71,16 @@ async def survey(node: Node, state: State, whole: Census, energised: bool) -> Su
         min([room, *(each.room for each in below)]),
     )
     stays_off = not state.on_external_grid if link is None else not link.closed
-    idle = not (sums.served_mw or sums.infeed_mw or sums.followers_mw)
+    idle = sums.is_idle
     if not energised or (stays_off and (idle or (link is None and not sums.served_mw))):
         mine = DARK
     if link is not None and state.parent is not None:
+        # The voltage of a subtree that serves nobody is no reason to shed load elsewhere.
+        _, *bounds = DARK if idle and link.switchable else mine
         drop_pu, slope = link.drop_pu(inflow_mva), pu_per_mw(state, whole)
         at_parent = [
             (bound.squared_pu + drop_pu, bound.pu_per_mw + slope, sums.ordinary_mw)
-            for bound in (mine.need, mine.room)
+            for bound in bounds
         ]
         node.send(state.parent, "survey", (mine.sums, *at_parent))
     return mine
