@@ -60,6 +60,12 @@ def convolve(long: np.ndarray, short: np.ndarray, first: int, length: int) -> np
     if long.ndim == 1:
         return _convolve_vectors(long, short, first, length)
     out = np.full((length, *np.broadcast_shapes(long.shape[1:], short.shape[1:])), np.inf)
+    if 8 * out[0].size < len(short):
+        long, short = (np.broadcast_to(a, (len(a), *out.shape[1:])) for a in (long, short))
+        for rest in np.ndindex(out.shape[1:]):
+            column = (slice(None), *rest)
+            out[column] = _convolve_vectors(long[column], short[column], first, length)
+        return out
     long = np.ascontiguousarray(long)
     for j, row in enumerate(short):
         if np.isinf(row).all():
@@ -74,6 +80,8 @@ def convolve(long: np.ndarray, short: np.ndarray, first: int, length: int) -> np
 
 
 def _convolve_vectors(long: np.ndarray, short: np.ndarray, first: int, length: int) -> np.ndarray:
+    if np.count_nonzero(long < np.inf) < np.count_nonzero(short < np.inf):
+        long, short = short, long
     margin = len(short) - 1
     padded = np.full(len(long) + 2 * margin, np.inf)
     padded[margin : margin + len(long)] = long
