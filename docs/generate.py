@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from mosaik_dcop.files.annotations import alternatives, is_model
+from mosaik_dcop.simulators.attribute_page import attribute_page
 from mosaik_dcop.solvers.problems import KINDS
 from mosaik_dcop.study.scenario import Scenario
 from mosaik_dcop.study.tables import ELEMENT_COLUMNS, TABLES
@@ -109,6 +110,7 @@ FILES = {
     "docs/scenario-keys.md": scenario_page,
     "docs/problem-files.md": problems_page,
     "docs/result-tables.md": tables_page,
+    "docs/attributes.md": attribute_page,
 }
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from mosaik_dcop.analysis.comparison import Comparison, compare, load_comparison
     from mosaik_dcop.analysis.results import Results, load_results, run
     from mosaik_dcop.analysis.sweep import Sweep, load_sweep, sweep
-    from mosaik_dcop.control.method import Method, Proposal
+    from mosaik_dcop.control.method import Method, Proposal, Situation
     from mosaik_dcop.control.registry import register_method
     from mosaik_dcop.errors import (
         InfeasibleError,
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     )
     from mosaik_dcop.solvers.problems import solve
     from mosaik_dcop.study.scenario import load_scenario
+    from mosaik_dcop.study.wiring import add_controller, add_recorder
 
 _HOMES = {
     "Comparison": "analysis.comparison",
@@ -31,8 +32,11 @@ _HOMES = {
     "MosaikDcopError": "errors",
     "Proposal": "control.method",
     "Results": "analysis.results",
+    "Situation": "control.method",
     "Sweep": "analysis.sweep",
     "TooLargeError": "errors",
+    "add_controller": "study.wiring",
+    "add_recorder": "study.wiring",
     "compare": "analysis.comparison",
     "load_comparison": "analysis.comparison",
     "load_results": "analysis.results",
@@ -53,8 +57,11 @@ __all__ = [
     "MosaikDcopError",
     "Proposal",
     "Results",
+    "Situation",
     "Sweep",
     "TooLargeError",
+    "add_controller",
+    "add_recorder",
     "compare",
     "load_comparison",
     "load_results",
