@@ -283,21 +283,24 @@ class Violation:
     """The healthy grid has it too, so it rejects no plan."""
 
     def __str__(self) -> str:
-        return _WORDING[self.kind].format(self.element, self.value, self.limit)
+        # Enough digits to tell the value from its limit.
+        digits = next((n for n in range(4, 9) if f"{self.value:.{n}g}" != f"{self.limit:.{n}g}"), 4)
+        numbers = (f"{number:.{digits}g}" for number in (self.value, self.limit))
+        return _WORDING[self.kind].format(self.element, *numbers)
 
 
 _WORDING = {
-    "undervoltage": "{} at {:.4f} pu, below {:.4f}",
-    "overvoltage": "{} at {:.4f} pu, above {:.4f}",
-    "overload": "{} at {:.1f} % loading, above {:.1f}",
-    "pickup": "{} carries {:.4g} kA, and its protection picks up at {:.4g}",
-    "backfeed": "regulator {} is back-fed with {:.4g} MW",
-    "source_p": "{} at {:.4g} MW, past its limit of {:.4g}",
-    "source_q": "{} at {:.4g} Mvar, past its limit of {:.4g}",
+    "undervoltage": "{} at {} pu, below {}",
+    "overvoltage": "{} at {} pu, above {}",
+    "overload": "{} at {} % loading, above {}",
+    "pickup": "{} carries {} kA, and its protection picks up at {}",
+    "backfeed": "regulator {} is back-fed with {} MW",
+    "source_p": "{} at {} MW, past its limit of {}",
+    "source_q": "{} at {} Mvar, past its limit of {}",
     "loop": "{} closes a loop",
     "diverged": "the power flow in the island of {} diverges",
-    "frequency": "the island of {} reaches {:.3f} Hz, past {:.3f}",
-    "rocof": "the island of {} changes by {:.3f} Hz/s, past {:.3f}",
+    "frequency": "the island of {} reaches {} Hz, past {}",
+    "rocof": "the island of {} changes by {} Hz/s, past {}",
 }
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.grid.sharing import share
-from mosaik_dcop.protocol import Mode
+from mosaik_dcop.protocol import Mode, Violation
 from tests.grid.nets import fault, feeder, plant_at_start
 
 
@@ -221,3 +221,8 @@ def test_an_unknown_element_is_refused_by_name(keys, message):
     net.load.loc[2, "name"] = "hospital"
     with pytest.raises(InputError, match=message):
         plant_at_start(net, **keys)
+
+
+def test_a_violation_shows_enough_digits_to_differ_from_its_limit():
+    barely = Violation("source_p", 0, 0, "diesel", value=1.00002, limit=1.0)
+    assert str(barely) == "diesel at 1.00002 MW, past its limit of 1"
