@@ -1,7 +1,7 @@
 # The IEEE 30-bus system, dispatched each minute with demand response
 grid: pandapower:case30
 start: 2026-06-01 17:00
-duration: 10min
+duration: 12min
 step: 1min
 
 # Ranges and quadratic costs are the net's own; three units add valve points to them.
@@ -24,7 +24,7 @@ sources:
     sn_mva: 100
     inertia_s: 6.5
     droop: 0.05
-    governor: {t1_s: 0.05, t2_s: 1.0, t3_s: 2.1}
+    governor: {t1_s: 0.1, t2_s: 1.0, t3_s: 2.1}
   - name: unit-22
     gen: 1
     cost: {c1: 1.0, c2: 0.0625, e: 2, f: 0.18}
@@ -32,7 +32,7 @@ sources:
     sn_mva: 100
     inertia_s: 5.0
     droop: 0.05
-    governor: {t1_s: 0.05, t2_s: 1.0, t3_s: 2.1}
+    governor: {t1_s: 0.1, t2_s: 1.0, t3_s: 2.1}
   - name: unit-27
     gen: 2
     ramp_mw_per_min: 3
@@ -60,9 +60,6 @@ frequency: {nominal_hz: 60, agc: true}
 # Each load gives up to a fifth of its demand when the price at its bus passes its marginal utility.
 loads:
   - {load: "*", flexible: 0.2, utility: {beta: 4.6, alpha: 0.04}}
-
-events:
-  - {at: 5min, scale_load: 1.04}
 
 controller:
   method: dispatch

@@ -156,7 +156,7 @@ def test_a_missing_cost_is_pointed_out(run):
 
 
 def test_the_bundled_ieee30_keeps_its_ramps_zones_and_line_limits():
-    results = mosaik_dcop.run("ieee30-dispatch", overrides={"duration": "3min", "events": []})
+    results = mosaik_dcop.run("ieee30-dispatch", overrides={"duration": "3min"})
     unit_2 = output_mw(results, "unit-2")
     assert abs(np.diff(unit_2, prepend=60.97)).max() <= 5 + 1e-9
     assert not ((unit_2 > 52 + 1e-9) & (unit_2 < 56 - 1e-9)).any()
