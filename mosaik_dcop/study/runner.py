@@ -27,6 +27,7 @@ Starters = Mapping[str, Mapping[str, Any]]
 
 _IN_PROCESS = {"python": "mosaik_dcop.simulators:GridSimulator"}
 _ROLES = ("grid", "controller")
+_PATIENCE: Any = {"start_timeout": 120}  # a busy machine can take more than mosaik's ten seconds
 
 
 @contextlib.contextmanager
@@ -35,7 +36,7 @@ def blaming(scenario: Scenario) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{scenario.path}: {error}") from None
+        raise InputError(f"{scenario.label}: {error}") from None
 
 
 def load_grid(scenario: Scenario) -> Any:
@@ -127,7 +128,7 @@ async def _run_world(
             mode="json", include={*vars(parameters["settings"])}, exclude_unset=True, by_alias=True
         )
         parameters = {"grid": scenario.grid, "settings": settings}
-    async with AsyncWorld(config, time_resolution=scenario.step) as world:
+    async with AsyncWorld(config, _PATIENCE, time_resolution=scenario.step) as world:
         # A divergence is in the results, as a violation and in the column `converged`.
         grids = await world.start("Grid", step_size=1, on_divergence="ignore")
         grid = await grids.Grid(**parameters, folder=str(scenario.path.parent), children=False)

@@ -11,6 +11,7 @@ from mosaik.starters import PythonStarter, get_starter_from_starter_config
 
 from mosaik_dcop.control.settings import ControllerSettings
 from mosaik_dcop.errors import InputError
+from mosaik_dcop.files.validation import validate
 from mosaik_dcop.simulators import codec
 from mosaik_dcop.simulators.base import CONTROLLER, RECORDER
 from mosaik_dcop.study.folder import GRID, check_writable
@@ -61,6 +62,8 @@ async def _add_controller(
     facts = _facts(grid)
     if "control" in facts:
         raise InputError(f"{grid.full_id} has a controller already")
+    if not starter:  # before the world is changed; another process may know other methods
+        settings = validate(ControllerSettings, settings or {}, "controller")
     with _inside(world, _group_of(world, grid)):
         factory = await world.start(
             get_starter_from_starter_config(starter or _IN_PROCESS),  # type: ignore[arg-type]

@@ -30,6 +30,7 @@ BUS_INPUTS = ("P_gen[MW]", "Q_gen[MVar]", "P_load[MW]", "Q_load[MVar]")
 def _adapter_without_numba(monkeypatch):
     """Compiling would take longer than all these tests."""
     monkeypatch.setattr(pp, "NUMBA_INSTALLED", False)
+    monkeypatch.setattr(pp.auxiliary, "NUMBA_INSTALLED", False)
 
 
 def compare(script=lambda setup: None, steps=3, start=None, **grid):

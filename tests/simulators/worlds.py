@@ -1,15 +1,20 @@
 """A user's own simulators, and worlds that wire them to a grid."""
 
 import contextlib
+import copy
+import functools
 from collections import defaultdict
 
 import mosaik
 import mosaik_api_v3
 import numpy as np
 
+from tests.grid.nets import feeder
+
 OURS = "mosaik_dcop.simulators:GridSimulator"
 THEIRS = "mosaik_components.pandapower:Simulator"
 STEP = 900
+_feeder = functools.cache(feeder)
 
 
 class Sender(mosaik_api_v3.Simulator):
@@ -69,6 +74,7 @@ class Setup:
             "Grid": simulator if isinstance(simulator, dict) else {"python": simulator},
             "Sender": {"python": f"{__name__}:Sender"},
             "Collector": {"python": f"{__name__}:Collector"},
+            "CSV": {"python": "mosaik_csv:CSV"},
         }
         quiet = {"skip_greetings": True, "configure_logging": False}
         self.world = mosaik.World(config, {"start_timeout": 120}, **quiet, **options or {})
@@ -103,3 +109,8 @@ def assert_same(ours, theirs, tolerance=1e-6):
     assert theirs
     for key, values in theirs.items():
         np.testing.assert_allclose(ours[key], values, rtol=0, atol=tolerance, err_msg=str(key))
+
+
+def small_net(**options):
+    """`feeder`, copied: making an empty net takes longer than most of these tests."""
+    return copy.deepcopy(_feeder(**options))
