@@ -8,7 +8,7 @@ import pkgutil
 from importlib.metadata import entry_points
 from typing import Any
 
-from mosaik_dcop.errors import nearest_name
+from mosaik_dcop.errors import InputError, nearest_name
 
 ENTRY_POINT_GROUP = "mosaik_dcop.methods"
 TOPOLOGY_METHODS = ("islanding", "restoration", "formation", "partitioning")
@@ -20,7 +20,7 @@ _registered: dict[str, type] = {}
 def register_method(name: str, method: type) -> None:
     """Make a subclass of `Method` available as `controller.method` in this process."""
     if name in BUILT_IN:
-        raise ValueError(f"'{name}' is a built-in method; choose another name")
+        raise InputError(f"'{name}' is a built-in method; choose another name")
     _registered[name] = method
 
 
@@ -37,4 +37,10 @@ def check_method_name(name: str) -> str:
 def method_class(name: str) -> Any:
     if name in BUILT_IN:
         return pkgutil.resolve_name(f"mosaik_dcop.control.{name}.method:{name.capitalize()}")
-    return _registered.get(name) or entry_points(group=ENTRY_POINT_GROUP)[name].load()
+    if name in _registered:
+        return _registered[name]
+    entry = entry_points(group=ENTRY_POINT_GROUP)[name]
+    try:
+        return entry.load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"method '{name}': cannot load {entry.value}: {error}") from error
