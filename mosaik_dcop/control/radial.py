@@ -10,7 +10,7 @@ from mosaik_dcop.protocol import Mode
 
 @dataclass(frozen=True, eq=False)
 class RadialFlow:
-    """Arrays by node. −1 marks a dark node's `former`, and the `parent` of a root or a dark node."""
+    """Arrays by node. −1 is a dark node's `former`, and the `parent` of a root or a dark node."""
 
     order: tuple[int, ...]
     """The live nodes, each after its parent."""

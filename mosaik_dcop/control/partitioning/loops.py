@@ -24,9 +24,9 @@ class Offer:
     timed_out: bool
 
 
-Offers = Generator[Offer, Observation, None]
+Offers = Generator[Offer, Observation, str]
 """Each offer is answered with the grid's verdict on this area. Once one has been accepted, only
-better ones follow."""
+better ones follow. The result says why there are no more."""
 
 
 def no_good_cuts(area: Area, budget: Budget, loss_factor: float) -> Offers:
@@ -43,8 +43,17 @@ def no_good_cuts(area: Area, budget: Budget, loss_factor: float) -> Offers:
             output_pu[helps] = sources.high_pu[helps, 0]
         offered = replace(partition, output_pu=output_pu)
         if (yield Offer(offered, bilp.worth_bound(answer.bound), answer.timed_out)).accepted:
-            return
+            return ""
         bilp.ban(partition)
+    return _why_no_plan(answer.infeasible, answer.timed_out)
+
+
+def _why_no_plan(infeasible: bool, timed_out: bool) -> str:
+    if infeasible:
+        return "the model has no feasible plan"
+    if timed_out:
+        return "the time limit struck before a plan was found"
+    return "the search found no plan within its budget"
 
 
 def _as_in_the_paper(problem: Problem, loss_factor: float) -> Problem:
@@ -78,7 +87,7 @@ def derived_cuts(area: Area, budget: Budget) -> Offers:
         gave_way = margins.learn(seen, rejected=not seen.accepted)
         if seen.accepted:
             if planner.serves_all(offered) or not gave_way:
-                return
+                return ""
             to_beat = offered.score + planner.resolution
         elif any(each.kind in ("loop", "diverged") for each in seen.objections):
             planner.bilp.ban(offered.partition, with_loads=False)
@@ -87,3 +96,4 @@ def derived_cuts(area: Area, budget: Budget) -> Offers:
         # Other topologies are worth another look only if the new limits matter to this one.
         matters = change > planner.resolution or change < -_SMALL_LOSS * planner.resolution
         offered = planner.improve(refitted) if matters else refitted
+    return _why_no_plan(planner.bound == -np.inf, planner.timed_out)

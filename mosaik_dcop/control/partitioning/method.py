@@ -1,6 +1,6 @@
 """Central partitioning in the control loop: one programme for each connected area."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 
 from mosaik_dcop.control.method import Method, Proposal, Situation
@@ -17,19 +17,30 @@ class _Talk:
     def __init__(self, area: Area, offers: Offers) -> None:
         self.area, self._offers = area, offers
         self.accepted: Offer | None = None
-        self.offer = self.pending = next(offers, None)
+        self.offer: Offer | None = None
+        self.pending: Offer | None = None
+        self._stopped_for, self._objection = "the rounds ran out", ""
+        self._advance(lambda: next(offers))
 
     def hear(self, verdict: Observation) -> None:
-        if self.pending is None:
-            return
         ours = tuple(v for v in verdict.violations if self.area.vertex_of_bus[v.bus] >= 0)
         verdict = replace(verdict, violations=ours)
-        if verdict.accepted:
-            self.accepted = self.pending
+        self._objection = "" if verdict.accepted else f" ({verdict.objections[0]})"
+        if self.pending:
+            if verdict.accepted:
+                self.accepted = self.pending
+            self._advance(lambda: self._offers.send(verdict))
+
+    def why_not(self) -> str:
+        names = ", ".join(self.area.network.units[each].name for each in self.area.units)
+        return f"for the part with {names}, {self._stopped_for}{self._objection}"
+
+    def _advance(self, next_offer: Callable[[], Offer]) -> None:
         try:
-            self.offer = self.pending = self._offers.send(verdict)
-        except StopIteration:
+            self.offer = self.pending = next_offer()
+        except StopIteration as stop:
             self.offer, self.pending = self.accepted or self.offer, None
+            self._stopped_for = stop.value
 
 
 class Partitioning(Method):
@@ -47,8 +58,8 @@ class Partitioning(Method):
             verdict = yield _proposal(network, [talk.area for talk in talks], offers)
             for talk in talks:
                 talk.hear(verdict)
-        if failed := [talk.area for talk in talks if talk.accepted is None]:
-            yield Proposal(None, note="; ".join(map(_why_not, failed)))
+        if failed := [talk.why_not() for talk in talks if talk.accepted is None]:
+            yield Proposal(None, note="; ".join(failed))
 
     def _offers(self, area: Area) -> Offers:
         options = self.settings.partitioning
@@ -69,9 +80,3 @@ def _proposal(network: Network, parts: list[Area], offers: list[Offer | None]) -
     timed_out = any(offer and offer.timed_out for offer in offers)
     note = "the time limit struck; another run may give another plan" * timed_out
     return Proposal(network.project(choice), worth, bound, note=note)
-
-
-def _why_not(area: Area) -> str:
-    network = area.network
-    names = ", ".join(network.units[each].name for each in area.units)
-    return f"no feasible plan was found for the part with {names}"

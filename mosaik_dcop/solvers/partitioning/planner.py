@@ -44,6 +44,8 @@ class Planner:
         self.low, self.high = problem.low, problem.high
         self.bound = np.inf
         """On the score, under the limits with which the whole programme was last solved."""
+        self._banned_bound = -np.inf
+        """On the topologies that were given up without a proof that they are infeasible."""
         self.timed_out = False
         self._topology = np.r_[bilp.live, *bilp.arcs.values(), bilp.forms]
         self._integers = np.unique(np.r_[self._topology, bilp.follows, bilp.connected])
@@ -73,7 +75,7 @@ class Planner:
             if best and self.serves_all(best):
                 break
             answer = self._solve({}, self._budget, best)
-            self.bound = answer.bound
+            self.bound = max(answer.bound, self._banned_bound)
             if answer.values is None or (best and answer.objective < best.score + self.resolution):
                 break
             best = self._better(best, answer.values)
@@ -111,6 +113,8 @@ class Planner:
     def _better(self, best: Candidate | None, values: np.ndarray) -> Candidate | None:
         found = self.settle(values, self._budget)
         if found is None:
+            left = self._solve(_held(values, self._topology), replace(self._budget, nodes=1))
+            self._banned_bound = max(self._banned_bound, left.bound)
             self.bilp.ban(self.bilp.partition(values), with_loads=False)
         return found if best is None or (found and found.score > best.score) else best
 
