@@ -44,6 +44,11 @@ class Trial:
         """Whether the state is sound, however the grid gets there."""
         return all(each.kind in DYNAMIC for each in self.seen.objections)
 
+    @property
+    def needs_stages(self) -> bool:
+        """Whether the state is sound, but getting there at once upsets an island's frequency."""
+        return self.holds and not self.seen.accepted
+
 
 def weighted_mw(model: GridModel, seen: Observation, plan: Plan, bus_live: np.ndarray) -> float:
     demand_mw = np.maximum(seen.conditions.load_mva.real, 0)

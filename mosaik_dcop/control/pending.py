@@ -8,7 +8,7 @@ from mosaik_dcop.control.deliberation import Deliberation, Dialogue, Trial
 from mosaik_dcop.control.fallback import make_safe
 from mosaik_dcop.control.method import Proposal
 from mosaik_dcop.control.staging import first_stage
-from mosaik_dcop.protocol import Economics, GridModel, Plan
+from mosaik_dcop.protocol import Economics, GridModel, Observation, Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +19,17 @@ class Pending:
     """Per bus, when its group's last message arrives; NaN where no group has decided."""
     last_arrival_s: float
 
+    def is_late(self, model: GridModel, seen: Observation) -> bool:
+        """Whether its last message arrives only after this step."""
+        return self.last_arrival_s >= seen.conditions.t_s + model.step_s
+
     def arrived(self, model: GridModel, standing: Plan, before_s: float) -> Plan | None:
         """`standing`, changed by the groups that are done by then; None if they change nothing."""
         done = self.arrival_s < before_s
-        branches, sources = model.branches, done[[source.bus for source in model.sources]]
+        branches = done[model.branches.from_bus] | done[model.branches.to_bus]
+        sources = done[[source.bus for source in model.sources]]
         done_with = {
-            "switch_closed": (done[branches.from_bus] | done[branches.to_bus])[
-                model.switches.branch
-            ],
+            "switch_closed": branches[model.switches.branch],
             "load_share": done[model.loads.bus],
             "load_response": done[model.loads.bus],
             "infeed_share": done[model.infeeds.bus],
@@ -54,6 +57,6 @@ def meanwhile(talk: Deliberation, pending: Pending, start: Trial) -> Dialogue[Tr
         if trial.holds or not start.holds:
             start = trial
     safe = yield from make_safe(talk, start)
-    if safe.holds and not safe.seen.accepted and safe is not talk.standing:
+    if safe.needs_stages and safe is not talk.standing:
         return (yield from first_stage(talk, safe))
     return safe

@@ -41,10 +41,11 @@ def search(
         if not (group.buses.all() or session.territory.has_source):
             continue
         yield from session.run()
-        talk.arrival_s[group.buses] = session.now_s
         if session.must_regroup:
             waiting.extendleft(communication.groups(conditions, session.now_s, group.buses))
-        elif trials := session.trials:
+            continue
+        talk.arrival_s[group.buses] = session.now_s
+        if trials := session.trials:
             sound = [trial for trial in trials if session.territory.view(trial.seen).accepted]
             result = pick(sound) if sound else trials[-1]
     return result
@@ -122,9 +123,10 @@ class _Session:
 
     def _signed(self, proposal: Proposal) -> Proposal:
         """Say in the log which group is speaking, unless there is only one."""
-        buses = self._talk.model.buses
+        buses, branches = self._talk.model.buses, self._talk.model.branches
         ours = np.flatnonzero(self._group.buses & buses.in_service)
-        if len(ours) in (0, buses.in_service.sum()):
+        wired = np.r_[branches.from_bus, branches.to_bus][np.tile(branches.in_service, 2)]
+        if not len(ours) or self._group.buses[wired].all():
             return proposal
         group = f"group of {buses.label(ours[0])} and {len(ours) - 1} more"
         return replace(proposal, note="; ".join(filter(None, (group, proposal.note))))

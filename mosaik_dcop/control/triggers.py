@@ -12,22 +12,23 @@ class Triggers:
     def __init__(self, model: GridModel) -> None:
         self._model = model
         self._revision = 0
-        self._outages: object = ()
+        self._outages: tuple[tuple[int, ...], ...] = ()
         self._own_supply = np.array([not source.external for source in model.sources], bool)
         self._shortfall_mw = self._scale_mw = 0.0
 
-    def change(self, seen: Observation, outages: object) -> str | None:
-        """What has changed since the last step that voids any earlier plan."""
+    def grid_change(self, seen: Observation) -> str | None:
+        """Whether a fault, a switch or a source has changed since the last call."""
         conditions = seen.conditions
-        grid_changed, links_changed = (
-            conditions.revision != self._revision,
-            outages != self._outages,
-        )
-        self._revision, self._outages = conditions.revision, outages
-        if grid_changed:
-            usual = "the grid is healthy again" if conditions.healthy else "faults have changed"
-            return conditions.revised_for or usual
-        return "communication changed" if links_changed and not conditions.healthy else None
+        if conditions.revision == self._revision:
+            return None
+        self._revision = conditions.revision
+        usual = "the grid is healthy again" if conditions.healthy else "faults have changed"
+        return conditions.revised_for or usual
+
+    def link_change(self, seen: Observation, outages: tuple[tuple[int, ...], ...]) -> str | None:
+        """Whether other links or agents are down than at the last call, on a damaged grid."""
+        changed, self._outages = outages != self._outages, outages
+        return "communication changed" if changed and not seen.conditions.healthy else None
 
     def strain(self, seen: Observation) -> str | None:
         """A violation, or room for more."""
