@@ -10,6 +10,10 @@ L-stable: its steps grow once a transient has died away, so an hour costs little
 minute. The machines meet only in ω and a, so each linear solve is one pass over them.
 """
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -23,15 +27,13 @@ SET, MADE, LOW, HIGH, SET_RAMP, MADE_RAMP = range(6)
 _OMEGA, _AGC, _TIME, _FIRST = range(4)  # the state vector; valve and turbine alternate from _FIRST
 _TOLERANCE = 2e-7  # per unit and step; 0.01 mHz at 50 Hz
 _SHORTEST_S = 1e-7
-
-_compiled = numba.njit(cache=True, error_model="numpy")
+_DRIVE = 5  # `units` has the columns of `machines`, then the rows of `drive`
 
 Response = tuple[float, float, float, float, float]
 """Load damping in MW; 1/T of the AGC; infeed in MW; the ω above which that is curtailed; and the
 share of it that goes per unit of ω."""
 
 
-@_compiled
 def advance(
     machines: np.ndarray,
     motion: np.ndarray,
@@ -46,10 +48,41 @@ def advance(
 
     Returns the time that passed; the last, lowest and highest ω; and the steepest dω/dt.
     """
-    units, y, inertia = _gather(machines, motion, drive, members)
-    size = len(y)
-    slope, trial, end_slope = np.empty(size), np.empty(size), np.empty(size)
-    stages, work = np.empty((4, size)), np.empty((4, size))
+    count = len(members)
+    units, vectors = np.empty((count, _DRIVE + 6)), np.zeros((12, _FIRST + 2 * count))
+    return _advance(
+        machines, motion, drive, members, response, duration_s, floor, ceiling, units, vectors
+    )
+
+
+# The compiled code allocates nothing. Without numba's runtime it compiles in 60 % of the time.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+
+
+def _compiled_and_cached(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package nor the user's home can be written to
+        return numba.njit(**_OPTIONS)(function)
+
+
+@_compiled_and_cached
+def _advance(
+    machines: np.ndarray,
+    motion: np.ndarray,
+    drive: np.ndarray,
+    members: np.ndarray,
+    response: Response,
+    duration_s: float,
+    floor: float,
+    ceiling: float,
+    units: np.ndarray,
+    vectors: np.ndarray,
+) -> tuple[float, float, float, float, float]:
+    y, slope, trial, end_slope = vectors[0], vectors[1], vectors[2], vectors[3]
+    stages, work = vectors[4:8], vectors[8:]
+    inertia = _gather(machines, motion, drive, members, units, y)
     _derive(units, inertia, response, y, slope)
     lowest = highest = y[_OMEGA]
     steepest, elapsed_s = slope[_OMEGA], 0.0
@@ -77,15 +110,19 @@ def advance(
     return elapsed_s, y[_OMEGA], lowest, highest, steepest
 
 
-_DRIVE = 5  # `units` has the columns of `machines`, then the rows of `drive`
-
-
 @_compiled
 def _gather(
-    machines: np.ndarray, motion: np.ndarray, drive: np.ndarray, members: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The members' data and state. Running machines keep their joint momentum; others join them."""
-    units, y = np.empty((len(members), _DRIVE + 6)), np.zeros(_FIRST + 2 * len(members))
+    machines: np.ndarray,
+    motion: np.ndarray,
+    drive: np.ndarray,
+    members: np.ndarray,
+    units: np.ndarray,
+    y: np.ndarray,
+) -> float:
+    """Fill in the members' data and state, and return their inertia.
+
+    Running machines keep their joint momentum; others join them.
+    """
     inertia = spinning = momentum = 0.0
     for k, source in enumerate(members):
         for column in range(_DRIVE):
@@ -94,7 +131,7 @@ def _gather(
             units[k, _DRIVE + row] = drive[row, source]
         units[k, _DRIVE + SET] += motion[TRIM, source]
         inertia += units[k, INERTIA]
-        if not np.isnan(motion[SPEED, source]):
+        if not math.isnan(motion[SPEED, source]):
             spinning += units[k, INERTIA]
             momentum += units[k, INERTIA] * motion[SPEED, source]
             y[_FIRST + 2 * k], y[_FIRST + 2 * k + 1] = (
@@ -103,7 +140,7 @@ def _gather(
             )
     y[_OMEGA] = momentum / spinning if spinning > 0 else 0.0
     _clip_valves(units, y)
-    return units, y, inertia
+    return inertia
 
 
 @_compiled
