@@ -17,10 +17,10 @@ from mosaik_dcop.protocol import Conditions, Flow, IslandFrequency, Mode, Plan, 
 _LOOK_AHEAD_S = 60.0
 """A plan answers for its whole swing, however short the step."""
 _CACHED_TOPOLOGIES = 64
-_STANDSTILL = np.array([[np.nan], [0.0], [0.0], [0.0]])
+STANDSTILL = np.array([[np.nan], [0.0], [0.0], [0.0]])
 
 
-class _Island(NamedTuple):
+class Island(NamedTuple):
     former: int
     members: np.ndarray
     """Its running sources."""
@@ -57,16 +57,18 @@ class Frequency:
     """`follow` and `look_ahead` change nothing; set `before` to move on to the next step."""
 
     def __init__(self, grid: Grid, passive: bool = False) -> None:
-        self._grid, self._model, self._passive = grid, grid.model, passive
+        self._grid, self._model = grid, grid.model
         self.binds = grid.settings.frequency is not None and not passive
         self.settings = settings = grid.settings.frequency or FrequencySettings()
         self.limits = limits = read_thresholds(settings, float(grid.net.f_hz))
         self.machines = read_machines(grid.units)
+        self.is_stiff = grid.source_external | passive
+        """The sources that hold their island at nominal frequency."""
         self.before: Course | None = None
         self._agc_per_s = settings.agc / settings.agc_time
         self._curtail_from = limits.deviation(limits.curtail_above_hz)
         self._curtail_slope = self.binds / settings.curtailment.droop
-        self._islands: dict[bytes, list[_Island]] = {}
+        self._islands: dict[bytes, list[Island]] = {}
 
     def follow(
         self,
@@ -84,12 +86,12 @@ class Frequency:
         course, nominal_hz = Course(plan, flow, conditions), self.limits.nominal_hz
         duration_s = duration_s or self._model.step_s
         drive = None
-        for former, members, swings in self._islands_of(plan, flow):
+        for former, members, swings in self.islands_of(plan, flow):
             if not swings or former in flow.diverged:
                 course.islands.append(IslandFrequency(former, *(nominal_hz,) * 3, 0.0))
                 continue
             if drive is None:
-                drive = _drive(plan, flow, conditions)
+                drive = drive_of(plan, flow, conditions)
                 course.motion = self._first_motion(plan, flow, drive, is_new)
             if settle is None:
                 swung = self._advance(course, drive, former, members, duration_s, -1.0, 1.0)
@@ -116,7 +118,22 @@ class Frequency:
                 limit = math.copysign(limits.max_rocof_hz_per_s, each.rocof_hz_per_s)
                 yield Violation("rocof", *where, each.rocof_hz_per_s, limit)
 
-    def _islands_of(self, plan: Plan, flow: Flow) -> list[_Island]:
+    def response(self, flow: Flow, former: int) -> swing.Response:
+        """What answers an island's frequency besides its governors."""
+        model = self._model
+        load_mw = flow.load_mva.real.dot(flow.bus_island[model.loads.bus] == former)
+        infeed_mw = 0.0
+        if self.binds and len(model.infeeds):
+            infeed_mw = flow.infeed_mva.real[self._feeding(flow, former)].sum()
+        return (
+            self.settings.load_damping * max(load_mw, 0.0),
+            self._agc_per_s,
+            infeed_mw,
+            self._curtail_from,
+            self._curtail_slope,
+        )
+
+    def islands_of(self, plan: Plan, flow: Flow) -> list[Island]:
         key = plan.source_mode.tobytes() + flow.bus_island[self._grid.source_bus].tobytes()
         if key not in self._islands:
             if len(self._islands) >= _CACHED_TOPOLOGIES:
@@ -128,24 +145,23 @@ class Frequency:
             for former in np.unique(island[island >= 0]).tolist():
                 members = np.flatnonzero(island == former)
                 inertia, gain = self.machines[members, :2].sum(axis=0)
-                is_stiff = self._passive or self._model.sources[former].external
-                swings = not is_stiff and inertia > 0 and gain < math.inf
-                self._islands[key].append(_Island(former, members, swings))
+                swings = not self.is_stiff[members].any() and inertia > 0 and gain < math.inf
+                self._islands[key].append(Island(former, members, swings))
         return self._islands[key]
 
     def _first_motion(self, plan: Plan, flow: Flow, drive: np.ndarray, is_new: bool) -> np.ndarray:
         """The state at the step's start, with everything on a stiff grid already at rest."""
         before = self.before
         if before is None:
-            motion = _STANDSTILL.repeat(len(self.machines), axis=1)
+            motion = STANDSTILL.repeat(len(self.machines), axis=1)
         else:
             motion = before.motion
             if motion is None:
-                motion = at_rest(_drive(before.plan, before.flow, before.conditions))
-            motion = np.where(before.plan.source_mode, motion, _STANDSTILL)
+                motion = at_rest(drive_of(before.plan, before.flow, before.conditions))
+            motion = np.where(before.plan.source_mode, motion, STANDSTILL)
         if is_new:
             motion[swing.TRIM] = drive[swing.MADE] - drive[swing.SET]
-        for island in self._islands_of(plan, flow):
+        for island in self.islands_of(plan, flow):
             if not island.swings and len(island.members) > 1:
                 motion[:, island.members] = at_rest(drive[:, island.members])
         return motion
@@ -160,18 +176,7 @@ class Frequency:
         floor: float,
         ceiling: float,
     ) -> tuple[float, float, float, float, float]:
-        flow, model = course.flow, self._model
-        load_mw = flow.load_mva.real.dot(flow.bus_island[model.loads.bus] == former)
-        infeed_mw = 0.0
-        if self.binds and len(model.infeeds):
-            infeed_mw = flow.infeed_mva.real[self._feeding(flow, former)].sum()
-        response = (
-            self.settings.load_damping * max(load_mw, 0.0),
-            self._agc_per_s,
-            infeed_mw,
-            self._curtail_from,
-            self._curtail_slope,
-        )
+        response = self.response(course.flow, former)
         return swing.advance(
             self.machines, course.motion, drive, members, response, duration_s, floor, ceiling
         )
@@ -288,7 +293,7 @@ class Frequency:
         )
 
 
-def _drive(plan: Plan, flow: Flow, conditions: Conditions) -> np.ndarray:
+def drive_of(plan: Plan, flow: Flow, conditions: Conditions) -> np.ndarray:
     drive = np.zeros((6, len(plan.source_mode)))
     drive[swing.LOW] = low_mw = np.minimum(conditions.source_p_min_mw, 0)
     drive[swing.HIGH] = high_mw = conditions.source_p_max_mw

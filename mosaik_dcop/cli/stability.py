@@ -1,0 +1,47 @@
+"""`mosaik-dcop stability`."""
+
+import itertools
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mosaik_dcop.cli.options import ForceOption, ScenarioArgument, SetOption, parse_settings
+from mosaik_dcop.cli.printing import show, show_frame, show_title, told_progress
+
+
+def stability(
+    scenario: ScenarioArgument,
+    runs: Annotated[int, typer.Option(help="How many, at each level of noise.")] = 100,
+    out: Annotated[Path | None, typer.Option(help="Default: a new folder under results/.")] = None,
+    limit_hz: Annotated[float, typer.Option(help="The largest deviation that passes.")] = 0.05,
+    settings: SetOption = None,
+    force: ForceOption = False,
+) -> None:
+    """Test how far the frequency strays when loads differ from their forecast."""
+    from mosaik_dcop.study.scenario import load_scenario
+
+    checked = load_scenario(scenario, parse_settings(settings))
+
+    from mosaik_dcop.analysis import stability_report as report
+    from mosaik_dcop.analysis.stability import check_folder, run_test, write_tables
+    from mosaik_dcop.study.folder import REPORT
+
+    if out is None:
+        out, numbers = Path("results", f"{checked.path.stem}-stability"), itertools.count(2)
+        while out.exists() and not force:
+            out = out.with_name(f"{checked.path.stem}-stability-{next(numbers)}")
+    check_folder(out, force)
+    with told_progress() as tell:
+        test = run_test(checked, runs, limit_hz, tell)
+    show_title(checked.path.stem, report.describe_test(test))
+    notes = [*report.remarks(test), report.conclusion(test)]
+    if test.verdict != "not tested":
+        show_frame(report.overview(test))
+        notes = [report.EXPLANATION, *report.relief(test), *notes]
+    for note in notes:
+        show(f"\n{note}")
+    check_folder(out, force)  # someone else may have written there meanwhile
+    write_tables(test, out)
+    report.write_report(test, out / REPORT)
+    print(f"\nThe plots are in {out / REPORT}")
