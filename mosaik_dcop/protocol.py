@@ -340,7 +340,7 @@ class Round:
     """One proposal and its fate: a row of the decision log."""
 
     origin: str
-    """The method that proposed it, or "normal", "protection", "fallback" or "delayed"."""
+    """The method's name, or "normal", "protection", "fallback", "pending", "stage"."""
     proposal: str
     violations: tuple[Violation, ...]
     accepted: bool

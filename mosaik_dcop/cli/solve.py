@@ -40,6 +40,10 @@ def solve(
     print(f"algorithm  {solution.algorithm}")
     print(f"objective  {solution.objective:.10g}")
     print(f"bound      {solution.bound:.10g}")
+    if scale := max(abs(solution.bound), abs(solution.objective)):
+        print(f"gap        {100 * abs(solution.bound - solution.objective) / scale:.3g} %")
+    if solution.history:
+        print(f"iterations {len(solution.history)} (--json prints the history)")
     print(f"time       {solution.seconds:.3f} s")
     print(
         f"messages   {traffic.messages:,} "

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from pandapower import networks, pandapowerNet
+from pandapower import auxiliary, networks, pandapowerNet
 
 from mosaik_dcop.errors import InputError, InputWarning, nearest_name
 from mosaik_dcop.files.text import find_file
@@ -92,9 +92,12 @@ def _pandapower_net(name: str) -> pandapowerNet:
     python_state, numpy_state = random.getstate(), np.random.get_state()
     random.seed(0)
     np.random.seed(0)
+    # Some functions run one power flow, for which numba would compile for seconds.
+    has_numba, auxiliary.NUMBA_INSTALLED = auxiliary.NUMBA_INSTALLED, False
     try:
         return functions[name]()
     finally:
+        auxiliary.NUMBA_INSTALLED = has_numba
         random.setstate(python_state)
         np.random.set_state(numpy_state)
 

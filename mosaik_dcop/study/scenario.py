@@ -145,9 +145,15 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     checked._path = scenario.path if isinstance(scenario, Scenario) else path.absolute()
     last_step_s = (checked.steps - 1) * checked.step
     try:
-        late = [k for k, at_s in enumerate(checked.event_offsets_s()) if at_s > last_step_s + 1e-6]
+        offsets_s = checked.event_offsets_s()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    # The agents' network can also fail within a step, in the middle of a solve.
+    late = [
+        k
+        for k, (event, at_s) in enumerate(zip(checked.events, offsets_s, strict=True))
+        if at_s > last_step_s + 1e-6 + checked.step * bool(event.agent_down or event.link_down)
+    ]
     if late:
         message = f"{path}: events[{late[0]}] comes after the last step and has no effect"
         warnings.warn(
