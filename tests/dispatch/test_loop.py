@@ -6,7 +6,8 @@ import pandapower.networks
 import pytest
 
 import mosaik_dcop
-from mosaik_dcop.errors import InputWarning
+from mosaik_dcop.dcop.kernels import gpu
+from mosaik_dcop.errors import InputError, InputWarning, TooLargeError
 
 GRID = {"ext_grid": 0, "name": "grid", "cost": {"c1": 50}}
 
@@ -148,6 +149,27 @@ def test_the_papers_algorithms_run_in_the_loop(run, algorithm):
     options = {"algorithm": algorithm, "step_mw": 0.05}
     results = run(feeder([1.0, 1.0]), dispatch=options, sources=sources)
     assert output_mw(results, "dg") == pytest.approx([1.0])
+
+
+def test_a_table_too_large_names_the_island_and_its_step(run):
+    options = {"algorithm": "deeds", "step_mw": 1e-5, "memory_limit_mib": 1}
+    sources = [GRID, {"bus": 1, "p_max_mw": 2, "cost": {"c1": 30}}]
+    with pytest.raises(TooLargeError, match=r"controller\.dispatch: the island of grid.* 1e-05 MW"):
+        run(feeder([1.0]), dispatch=options, sources=sources)
+
+
+def test_the_log_says_when_r_deeds_gives_up_on_a_schedule_that_may_exist(run):
+    sources = [GRID, {"bus": 1, "p_max_mw": 2, "cost": {"c1": 90}}]
+    options = {"algorithm": "r-deeds", "iterations": 1}
+    results = run(feeder([4.0], max_i_ka=0.1), dispatch=options, sources=sources)
+    assert "One may still exist; try more iterations" in results.decisions.note.iloc[-1]
+    assert results.summary["energy_not_served_mwh"] == 0
+
+
+def test_a_missing_gpu_is_refused_before_the_first_step(run, monkeypatch):
+    monkeypatch.setattr(gpu, "obstacle", lambda: "there is none.")
+    with pytest.raises(InputError, match="there is none"):
+        run(feeder([1.0]), dispatch={"device": "gpu"}, sources=[GRID])
 
 
 def test_a_missing_cost_is_pointed_out(run):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mosaik_dcop.agents import Links
-from mosaik_dcop.errors import InfeasibleError, TooLargeError
+from mosaik_dcop.errors import InfeasibleError, InputWarning, TooLargeError
 from mosaik_dcop.files.bundled import bundled
 from mosaik_dcop.files.documents import read_json
 from mosaik_dcop.solvers import dispatch
@@ -116,6 +116,11 @@ def test_an_infeasible_problem_names_the_period_and_the_amount(case, message):
 def test_tables_beyond_the_memory_limit_are_refused():
     with pytest.raises(TooLargeError, match="step_mw"):
         solve(two_buses([10, 20]) | {"step_mw": 0.0001}, memory_limit_mib=1)
+
+
+def test_an_option_of_another_algorithm_is_pointed_out():
+    with pytest.warns(InputWarning, match="window has no effect on the algorithm 'prices'"):
+        solve(two_buses([10]), window=2)
 
 
 def test_one_price_update_still_gives_a_schedule_and_a_bound():

@@ -25,7 +25,7 @@ def test_a_triangle_sends_two_thirds_along_the_direct_line():
         loads=[{"bus": "c", "p_min_mw": [9], "p_max_mw": [9]}],
         lines=lines,
     )
-    assert problem.flows_mw(np.array([[9]]), np.array([[9]])).ravel() == pytest.approx([3, 3, 6])
+    assert problem.flow_factors() @ [9, 0, -9] == pytest.approx([3, 3, 6])
 
 
 @pytest.mark.parametrize(

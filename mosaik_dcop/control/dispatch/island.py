@@ -39,6 +39,10 @@ class Island:
     size_mw: float
     step_mw: float
 
+    @property
+    def name(self) -> str:
+        return self.model.sources[self.former].name
+
 
 def read_island(
     model: GridModel,

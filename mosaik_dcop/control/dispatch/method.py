@@ -13,6 +13,7 @@ from mosaik_dcop.control.dispatch.options import Options
 from mosaik_dcop.control.dispatch.scheduler import Scheduler
 from mosaik_dcop.control.method import Method, Proposal, Situation
 from mosaik_dcop.control.settings import ControllerSettings
+from mosaik_dcop.dcop.kernels import Kernel
 from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
 
 _HELD_BACK = ("load_share", "infeed_share", "source_mode")
@@ -22,8 +23,9 @@ _HELD_BACK = ("load_share", "infeed_share", "source_mode")
 class Dispatch(Method):
     def __init__(self, model: GridModel, settings: ControllerSettings) -> None:
         super().__init__(model, settings)
-        warn_of_missing_costs(model)
         self._options = settings.dispatch or Options()
+        Kernel(self._options.device)  # refuses a missing GPU before the run starts
+        warn_of_missing_costs(model)
         self._interval_s = interval_s(model, self._options)
         if any(np.isfinite(source.ramp_mw_per_min) for source in model.sources):
             self.forecast_s = tuple(self._interval_s * k for k in range(1, self._options.horizon))

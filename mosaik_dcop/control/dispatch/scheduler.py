@@ -11,10 +11,11 @@ from mosaik_dcop.control.dispatch.feedback import Feedback
 from mosaik_dcop.control.dispatch.island import Island
 from mosaik_dcop.control.dispatch.options import Options
 from mosaik_dcop.control.dispatch.translation import Setting, Terms, Translation
-from mosaik_dcop.errors import InputError, MosaikDcopError, TooLargeError
+from mosaik_dcop.errors import InfeasibleError, InputError, MosaikDcopError, TooLargeError
 from mosaik_dcop.protocol import Observation, Violation
 from mosaik_dcop.solvers import dispatch
 from mosaik_dcop.solvers.dispatch.prices import solve_by_prices
+from mosaik_dcop.solvers.dispatch.prices.shortfall import NoScheduleError
 from mosaik_dcop.solvers.solution import Solution
 
 _ON_SCHEDULE_STEPS = 0.9
@@ -41,6 +42,8 @@ class Scheduler:
         self.was_sound = not self._objections(seen)
         self._cure, self._rounds, self._error_mw = 1.0, 0, np.inf
         self._reach_mw, self._retreats = np.inf, 0
+        self._doubt = ""
+        """Why the algorithm gave up on a problem that may have had a schedule."""
         self.setting: Setting | None = None
         """None leaves the island as it was."""
         self.solution: Solution | None = None
@@ -57,11 +60,11 @@ class Scheduler:
         for terms, note in self._retreat() if self._retreats else self._concessions():
             if found := self._solve(terms):
                 self.setting, self.solution = found
-                notes = self._shedding_note(), note, *self.solution.notes
+                notes = self._shedding_note(), note, *self.solution.notes, self._doubt
                 self.note = "; ".join(filter(None, notes))
                 return
-        name = self.island.model.sources[self.island.former].name
-        self.note, self.is_done = f"no new dispatch meets the limits in the island of {name}", True
+        failure = f"no new dispatch meets the limits in the island of {self.island.name}"
+        self.note, self.is_done = "; ".join(filter(None, (failure, self._doubt))), True
         if self.was_sound:
             self.setting = self.solution = None
 
@@ -154,10 +157,18 @@ class Scheduler:
         solve = partial(solve_by_prices, explain=False) if by_prices else dispatch.solve
         try:
             solution = solve(translation.problem, self._options, self._links)
-        except (AgentTimeoutError, InputError, TooLargeError):
+        except (AgentTimeoutError, InputError):
             raise
-        except MosaikDcopError as error:  # there is no schedule, or none was found
-            self.traffic += getattr(error, "traffic", Traffic())
+        except TooLargeError as error:
+            raise TooLargeError(
+                f"controller.dispatch: the island of {self.island.name} is too large in steps of "
+                f"{self.island.step_mw:g} MW: {error}"
+            ) from error
+        except InfeasibleError as error:
+            self.traffic += error.traffic if isinstance(error, NoScheduleError) else Traffic()
+            return None
+        except MosaikDcopError as error:
+            self._doubt = str(error)
             return None
         self.traffic += solution.traffic
         return translation.setting(solution), solution

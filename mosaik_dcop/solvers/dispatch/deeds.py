@@ -25,6 +25,7 @@ from mosaik_dcop.solvers.solution import Solution
 
 _WORKING_COPIES = 8  # of a table, while it is summed, sorted and sent
 _FLOW_DECIMALS = 10
+_PAIRS_AT_ONCE = 2**15  # so that a join that grows too large is refused early
 
 
 def solve_deeds(problem: Problem, options: Options, links: Links | None = None) -> Solution:
@@ -161,20 +162,27 @@ def _aggregate(bus: Bus, columns: _Columns, one: _Rows, other: _Rows) -> tuple[_
     span = one.span + other.span
     rest_least, rest_most = columns.span - span
     floors, ceilings = -columns.caps_mw - rest_most, columns.caps_mw - rest_least
-    viable = np.ones((len(one.worth), len(other.worth)), bool)
-    for at, demand in enumerate(columns.demands):
-        ones, others = one.columns[:, at, None], other.columns[:, at]
-        still = viable & (ones >= floors[at] - others) & (ones <= ceilings[at] - others)
-        if not still.any():
-            sums = (ones + others)[viable]
-            miss_mw = np.maximum(floors[at] - sums, sums - ceilings[at]).min()
-            raise InfeasibleError(
-                f"no schedule that meets the other limits keeps {demand}, counting periods "
-                f"from 0; the nearest that was tried misses by {miss_mw:.3g} MW"
-            )
-        viable = still
-    _require_rows(bus, int(np.count_nonzero(viable)), len(columns.caps_mw))
-    origin = np.array(np.nonzero(viable))
+    found, count, nearest = [], 0, (0, -np.inf)
+    rows_at_once = max(_PAIRS_AT_ONCE // len(other.worth), 1)
+    for start in range(0, len(one.worth), rows_at_once):
+        pairs = np.indices((min(rows_at_once, len(one.worth) - start), len(other.worth)))
+        ones, others = start + pairs[0].ravel(), pairs[1].ravel()
+        for at in range(len(columns.caps_mw)):
+            sums = one.columns[ones, at] + other.columns[others, at]
+            room_mw = np.minimum(sums - floors[at], ceilings[at] - sums)
+            ones, others = ones[room_mw >= 0], others[room_mw >= 0]
+            if not ones.size:
+                nearest = max(nearest, (at, room_mw.max()))
+                break
+        found.append((ones, others))
+        count += len(ones)
+        _require_rows(bus, count, len(columns.caps_mw))
+    if not count:
+        raise InfeasibleError(
+            f"no schedule that meets the other limits keeps {columns.demands[nearest[0]]}, "
+            f"counting periods from 0; the nearest that was tried misses by {-nearest[1]:.3g} MW"
+        )
+    origin = np.hstack(found)
     sums = one.columns[origin[0]] + other.columns[origin[1]]
     worth = one.worth[origin[0]] + other.worth[origin[1]]
     kept = _best_of_equal_rows(sums, worth)
@@ -205,7 +213,7 @@ def _require_rows(bus: Bus, rows: float, columns: int) -> None:
     needed_mib = 8 * rows * (_WORKING_COPIES * columns + 4) / 2**20
     if needed_mib > bus.options.memory_limit_mib:
         raise TooLargeError(
-            f"deeds needs a table of at least {rows:.3g} rows ({needed_mib:.3g} MiB) at bus "
+            f"deeds needs a table of at least {rows:.3g} rows ({needed_mib:.4g} MiB) at bus "
             f"'{bus.name}', and memory_limit_mib is {bus.options.memory_limit_mib:g}. "
             "Choose the algorithm 'prices' or 'r-deeds', fewer periods, or a larger step_mw."
         )

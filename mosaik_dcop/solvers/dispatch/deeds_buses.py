@@ -146,11 +146,8 @@ def run_buses(
 ) -> Solution:
     """Run one agent per bus, and read the schedule off their results."""
     outcome = run_agents(program, bus_data(problem, options), problem.neighbours, links)
-    rows = {bus: iter(plan.levels) for bus, plan in outcome.results.items()}
-    generation_mw = (
-        np.array([next(rows[each.bus]) for each in problem.generators]) * problem.step_mw
-    )
-    load_mw = -np.array([next(rows[each.bus]) for each in problem.loads]) * problem.step_mw
+    levels = {bus: plan.levels for bus, plan in outcome.results.items()}
+    generation_mw, load_mw = problem.schedule_mw(levels)
     welfare = problem.welfare(generation_mw, load_mw)
     bound = outcome.results[problem.buses[0]].bound
     if bound is None or math.isclose(bound, welfare, rel_tol=1e-12):  # summed in another order

@@ -1,10 +1,20 @@
 """How a dispatch problem is solved."""
 
-from typing import Literal
+import warnings
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.files.validation import Section
+
+_READ_BY = {
+    "iterations": ("prices", "r-deeds"),
+    "gap": ("prices",),
+    "window": ("r-deeds",),
+    "m": ("r-deeds",),
+    "omega": ("r-deeds",),
+}
 
 
 class Options(Section):
@@ -27,3 +37,16 @@ class Options(Section):
     """Where tables are joined. `auto` sends large joins to a GPU if there is one."""
     memory_limit_mib: float = Field(4096.0, gt=0)
     """A table that would need more than this is refused before it is allocated."""
+
+    @model_validator(mode="after")
+    def _warn_of_idle_options(self) -> Self:
+        for key, algorithms in _READ_BY.items():
+            is_set = getattr(self, key) != type(self).model_fields[key].default
+            if is_set and self.algorithm not in algorithms:
+                warnings.warn(
+                    f"dispatch: {key} has no effect on the algorithm '{self.algorithm}'; "
+                    f"it is an option of {' and '.join(map(repr, algorithms))}",
+                    InputWarning,
+                    stacklevel=2,
+                )
+        return self

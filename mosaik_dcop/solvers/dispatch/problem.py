@@ -4,8 +4,9 @@ Solvers count power in whole steps of `Problem.step_mw`. Such a count is called 
 """
 
 import math
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
@@ -261,15 +262,15 @@ class Problem(Section):
         """Each line's limit; infinite where it has none."""
         return np.array([np.inf if each.limit_mw is None else each.limit_mw for each in self.lines])
 
-    def flows_mw(self, generation_mw: np.ndarray, load_mw: np.ndarray) -> np.ndarray:
-        """[line, period] for a schedule given as [generator, period] and [load, period]."""
-        row = {bus: index for index, bus in enumerate(self.buses)}
-        injected_mw = np.zeros((len(row), self.periods))
-        for generator, p_mw in zip(self.generators, generation_mw, strict=True):
-            injected_mw[row[generator.bus]] += p_mw
-        for load, p_mw in zip(self.loads, load_mw, strict=True):
-            injected_mw[row[load.bus]] -= p_mw
-        return self.flow_factors() @ injected_mw
+    def schedule_mw(self, levels: Mapping[str, Iterable[Any]]) -> tuple[np.ndarray, np.ndarray]:
+        """[generator, period] and [load, period], from the levels that each bus's units feed in.
+
+        A bus lists its generators and then its loads, each in the problem's order.
+        """
+        rows = {bus: iter(each) for bus, each in levels.items()}
+        hosts = [unit.bus for unit in self.generators] + [unit.bus for unit in self.loads]
+        fed_mw = np.round(self.step_mw * np.array([next(rows[bus]) for bus in hosts], float), 12)
+        return fed_mw[: len(self.generators)], 0.0 - fed_mw[len(self.generators) :]
 
     def welfare(self, generation_mw: np.ndarray, load_mw: np.ndarray) -> float:
         """The objective of a schedule given as [generator, period] and [load, period]."""

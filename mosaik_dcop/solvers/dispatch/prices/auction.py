@@ -10,7 +10,7 @@ from mosaik_dcop.agents import Links, Node, Traffic, run_agents, spanning_tree
 from mosaik_dcop.solvers.dispatch.options import Options
 from mosaik_dcop.solvers.dispatch.prices.bus import Bus, BusData
 from mosaik_dcop.solvers.dispatch.prices.search import Search, Verdict
-from mosaik_dcop.solvers.dispatch.problem import Generator, Load, Problem
+from mosaik_dcop.solvers.dispatch.problem import Problem
 
 _ITERATIONS = 300
 
@@ -34,16 +34,9 @@ class _Held(NamedTuple):
 
 def clear(problem: Problem, options: Options, links: Links | None) -> Clearing:
     outcome = run_agents(_agent, bus_data(problem, options), problem.neighbours, links)
-    levels = {bus: iter(held.levels) for bus, held in outcome.results.items()}
-
-    def schedule_mw(units: tuple[Generator | Load, ...], sign: int) -> np.ndarray:
-        fed = np.array([next(levels[unit.bus]) for unit in units], float)
-        return np.round(sign * problem.step_mw * fed.reshape(-1, problem.periods), 12) + 0.0
-
     return Clearing(
         next(held.verdict for held in outcome.results.values() if held.verdict),
-        schedule_mw(problem.generators, 1),
-        schedule_mw(problem.loads, -1),
+        *problem.schedule_mw({bus: held.levels for bus, held in outcome.results.items()}),
         {bus: held.prices for bus, held in outcome.results.items()},
         outcome.traffic,
     )
@@ -85,4 +78,5 @@ async def _agent(node: Node, data: BusData) -> _Held:
         await bus.dismiss()
     else:
         await bus.serve()
-    return _Held([unit.kept for unit in bus.units], bus.nodal_prices.tolist(), verdict)
+    prices = [float(f"{price:.8g}") for price in bus.nodal_prices]
+    return _Held([unit.kept for unit in bus.units], prices, verdict)
