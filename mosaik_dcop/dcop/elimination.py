@@ -79,9 +79,7 @@ def plan_elimination(
     while not convolve and pending:
         planner.balance(pending.pop(), ())
     while True:
-        terms = {axis for balance in pending for axis in balance.terms}
-        ready = [axis for axis in free if axis not in terms and not planner.couples(axis, terms)]
-        planner.eliminate(ready, free)
+        planner.eliminate(free, {axis for balance in pending for axis in balance.terms})
         if not pending:
             return planner.finish()
         balance = pending.pop()
@@ -125,19 +123,13 @@ class _Planner:
             self._tables_with[axis].add(table)
         return table
 
-    def couples(self, axis: Axis, terms: Set[Axis]) -> bool:
-        """Whether eliminating `axis` now would join tables that a balance can convolve."""
-        scopes = (self._scopes[table] for table in self._tables_with[axis])
-        return sum(not terms.isdisjoint(scope) for scope in scopes) > 1
-
-    def eliminate(self, axes: list[Axis], free: dict[Axis, None]) -> None:
-        """Bucket elimination, the smallest bucket first."""
-        while axes:
-            axis = min(axes, key=self._bucket_size)
+    def eliminate(self, free: dict[Axis, None], terms: Set[Axis]) -> None:
+        """Bucket elimination, the smallest bucket first. It spares the `terms` of balances."""
+        while ready := [k for k in free if k not in terms and not self._couples(k, terms)]:
+            axis = min(ready, key=self._bucket_size)
             table = self._gather(axis)
             scope = tuple(each for each in self._scopes[table] if each != axis)
             self._step(Project((table,), axis), scope, len(self._ranges[axis]))
-            axes.remove(axis)
             del free[axis]
 
     def balance(self, balance: Balance, summed: Collection[Axis]) -> None:
@@ -188,6 +180,11 @@ class _Planner:
             sum(self._sizes),
             self._operations,
         )
+
+    def _couples(self, axis: Axis, terms: Set[Axis]) -> bool:
+        """Whether eliminating `axis` now would join tables that a balance can convolve."""
+        scopes = (self._scopes[table] for table in self._tables_with[axis])
+        return sum(not terms.isdisjoint(scope) for scope in scopes) > 1
 
     def _add(self, one: _Partial, other: _Partial, spare: tuple[int, int]) -> _Partial:
         low, high = one.low + other.low, one.high + other.high

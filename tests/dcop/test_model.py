@@ -157,3 +157,16 @@ def test_mistakes_are_named(mistake, message):
     with pytest.raises(InputError, match=message):
         mistake(model)
         model.solve()
+
+
+def test_a_chain_of_switches_between_two_terms_does_not_join_their_tables():
+    model = Model()
+    for side in ("left", "right"):
+        flow = model.variable(f"{side} flow", range(200), agent="hub")
+        switch = model.variable(f"{side} switch", [0, 1], agent="hub")
+        model.cost([switch, flow], lambda closed, mw: (mw - 70) ** 2 if closed else 1000 + mw)
+    model.require(["left switch", "right switch"], lambda left, right: left == right)
+    model.balance({"left flow": 1, "right flow": 1}, total=150)
+    result = model.solve()
+    assert result.cost == 5**2 + 5**2
+    assert result.largest_table_entries <= 4 * 200
