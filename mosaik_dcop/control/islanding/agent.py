@@ -27,14 +27,13 @@ class Briefing:
 async def agent(node: Node, briefing: Briefing) -> State:
     site, tried, options = briefing.site, briefing.tried, briefing.options
     if tried is None:
-        state = State(site, Limits.stated(site))
+        state = State(site, await spanning_tree(node), Limits.stated(site))
         closed = [name for name, link in site.links.items() if link.closed]
     else:
         if briefing.reading is not None and tried.live:
             learn(tried, briefing.reading, briefing.safety)
-        state, closed = State(site, tried.limits), tried.tree_neighbours
-    group = await spanning_tree(node)
-    await grow_forest(node, group, state, closed)
+        state, closed = State(site, tried.group, tried.limits), tried.tree_neighbours
+    await grow_forest(node, state, closed)
     if state.parent is None and state.former is None:
         return state
     below, whole = await take_census(node, state)
@@ -43,7 +42,7 @@ async def agent(node: Node, briefing: Briefing) -> State:
         # The forest of an island is shaped for the load that its sources can carry.
         share = min((whole.rating_mw + whole.infeed_mw) / whole.demand_mw, 1)
         state.demand_share = dict.fromkeys(site.demands, share)
-    if await exchange_branches(node, group, state, options.exchanges):
+    if await exchange_branches(node, state, options.exchanges):
         below, whole = await take_census(node, state)
     serve_all(state, whole)
     await Shedding(node, state, below, whole, options.power_levels, briefing.safety).run()

@@ -7,7 +7,7 @@ died down, so the leader learns when the forest is final (Dijkstra and Scholten)
 from collections.abc import Collection
 from typing import NamedTuple
 
-from mosaik_dcop.agents import Node, Tree
+from mosaik_dcop.agents import Node
 from mosaik_dcop.control.islanding.site import Link, Site
 from mosaik_dcop.control.islanding.state import State
 from mosaik_dcop.protocol import Mode
@@ -32,9 +32,9 @@ class _Offer(NamedTuple):
     hops: int = 0
 
 
-async def grow_forest(node: Node, group: Tree, state: State, closed: Collection[str]) -> None:
+async def grow_forest(node: Node, state: State, closed: Collection[str]) -> None:
     """Set `state`'s parent, children and former. `closed` names the neighbours joined to it now."""
-    site = state.site
+    site, group = state.site, state.group
     state.is_shunned = await _is_shunned(node, state)
     best, former = _own_offer(site)
     parent, woken_by, unacknowledged = None, None, 0

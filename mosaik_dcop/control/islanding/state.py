@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from mosaik_dcop.agents import Tree
 from mosaik_dcop.control.islanding.site import Link, Reading, Site
 
 TOLERANCE = 1e-7
@@ -32,6 +33,8 @@ class State:
     """One agent's place in the forest and its share of the plan."""
 
     site: Site
+    group: Tree
+    """Over all agents that lines or ties join to this one. It serves them to agree."""
     limits: Limits
     parent: str | None = None
     children: list[str] = field(default_factory=list)
