@@ -35,6 +35,13 @@ def test_a_coarse_k_loses_what_it_rounds_away():
     assert solve(case, iterations=1, k=0.4).plan["served"] == ["b", "c"]
 
 
+@pytest.mark.parametrize("unit", [1, 0.1, 1e-6])
+def test_the_default_k_of_the_plain_algorithm_rounds_no_small_weight_away(unit):
+    sinks = [("a", 1, unit, "A"), ("b", 1, 2 * unit, "A")]
+    case = problem([("p", 9, "A")], sinks, [("p", name, 9) for name in "ab"])
+    assert solve(case, algorithm="d2adp").plan["served"] == ["a", "b"]
+
+
 def test_a_coarser_k_sends_shorter_tables():
     case = tree(1, sinks=40, regions=8)
     fine, coarse = (solve(case, iterations=1, k=k).traffic.bytes for k in (0.05, 2))

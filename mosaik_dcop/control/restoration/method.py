@@ -30,6 +30,7 @@ class Restoration(Method):
         super().__init__(model, settings)
         own = settings.restoration
         self.distributed = own.algorithm != "central"
+        self.distributed = own.algorithm != "central"
         self._regions = regions_of(model, own.regions)
         self._options = Options(
             algorithm=own.algorithm, iterations=own.iterations, gap=own.gap, patience=_PATIENCE

@@ -20,9 +20,8 @@ from mosaik_dcop.solvers.restoration.prices import clear_market, polyak_step
 from mosaik_dcop.solvers.restoration.problem import Options
 from mosaik_dcop.solvers.restoration.subproblem import Response, Subproblem
 from mosaik_dcop.solvers.restoration.survey import Classes, Totals, agree_classes, agree_totals
-from mosaik_dcop.solvers.restoration.tbdp import Choice, choose_loads
+from mosaik_dcop.solvers.restoration.tbdp import Choice, agree_k, choose_loads
 
-PAPER_K = 0.4
 _REGION_NODES = 50
 """Branch-and-bound nodes for one region's MILP. Its bound holds wherever the search stops."""
 _HALVE_AFTER = 10
@@ -95,12 +94,13 @@ async def operate(node: Node, data: tuple[Region, Options]) -> Record:
 async def plain(agent: Agent, record: Record, options: Options) -> None:
     subproblem = Subproblem(agent.region, record.totals, integer=True)
     prices = dict.fromkeys(agent.region.peers, 0.0)
+    k = options.k or await agree_k(agent)
     damping, least_dual, idle = 1.0, math.inf, 0
     while True:
         response = _solve_region(subproblem, prices, record, options)
         dual = await record.add_bound(agent, response.bound)
         forest = await _extract_feeder_trees(agent, response)
-        await record.add_plan(agent, await choose_loads(agent, forest, options.k or PAPER_K))
+        await record.add_plan(agent, await choose_loads(agent, forest, k))
         if record.ends(options):
             return
         # Eq. 18 aims at the plan's worth. While that is far too low, the prices swing for ever.

@@ -105,8 +105,8 @@ class Options(Section):
     patience: int = Field(default=20, ge=1)
     """`d2adp-plus` stops once this many iterations have gained no more than a fifth of `gap`."""
     k: float | None = Field(default=None, gt=0)
-    """TBDP rounds weights down to multiples of K. By default `d2adp` takes 0.4, and `d2adp-plus`
-    rounds nothing and limits the length of its tables."""
+    """TBDP rounds weights down to multiples of K. By default `d2adp` takes 0.4, or less if a
+    weight is below 1. `d2adp-plus` rounds nothing, and limits the length of its tables."""
     time_limit_s: float = Field(default=120, gt=0)
     """A backstop for each call of HiGHS. The solution has a note if it strikes."""
 

@@ -18,9 +18,12 @@ from mosaik_dcop.solvers.restoration.agent import Agent
 from mosaik_dcop.solvers.restoration.forest import Forest, sweep_down, sweep_up
 from mosaik_dcop.solvers.restoration.network import Load, Region
 
-TABLE_ENTRIES = 256
+_TABLE_ENTRIES = 256
 """Without K, a longer table keeps only the best entry in each of this many bands of power."""
-_SORTED_ENTRIES = 8 * TABLE_ENTRIES
+_PAPER_K = 0.4
+_MOST_STEPS = 2000
+"""The default K is finer than the paper's only down to this many steps for all weight."""
+_SORTED_ENTRIES = 8 * _TABLE_ENTRIES
 _MOST_PAIRS = 20_000_000
 _ROUNDING = 1 + 1e-12
 _NOTHING = np.zeros((2, 1))
@@ -44,6 +47,14 @@ class _Join(NamedTuple):
 
     pairs: np.ndarray
     width: int
+
+
+async def agree_k(agent: Agent) -> float:
+    """The paper's K, scaled down for weights below 1, which it would round to little or nothing."""
+    weights = [load.weight for load in agent.region.loads.values() if load.weight > 0]
+    own = (min(weights, default=1.0), sum(weights))
+    least, total = await agent.agree(own, lambda a, b: (min(a[0], b[0]), a[1] + b[1]))
+    return min(_PAPER_K, max(_PAPER_K * least, total / _MOST_STEPS))
 
 
 async def choose_loads(agent: Agent, forest: Forest, k: float | None) -> Choice:
@@ -143,8 +154,8 @@ def _join(
     rises = np.ones(len(pairs), bool)
     np.greater(record[1:], record[:-1], out=rises[1:])
     pairs = pairs[rises]
-    if thin and len(pairs) > TABLE_ENTRIES:
-        pairs = pairs[_best_of_bands(power[pairs], worth[pairs], TABLE_ENTRIES - 1)]
+    if thin and len(pairs) > _TABLE_ENTRIES:
+        pairs = pairs[_best_of_bands(power[pairs], worth[pairs], _TABLE_ENTRIES - 1)]
     return sums[:, pairs], pairs
 
 
