@@ -58,7 +58,7 @@ def conclusion(test: StabilityTest) -> str:
     side = "within" if worst.deviation_hz <= test.limit_hz else "past"
     return (
         f"{test.verdict.capitalize()}: the largest deviation is {_hz(worst.deviation_hz)} Hz, "
-        f"{wording.duration(worst.t_s)} after the start, {side} the limit of {test.limit_hz:g} Hz."
+        f"{side} the limit of {test.limit_hz:g} Hz. It comes after {wording.duration(worst.t_s)}."
     )
 
 
@@ -75,6 +75,8 @@ def remarks(test: StabilityTest) -> list[str]:
             found.append(f"{name}, an island collapses in {wording.counted(collapsed, 'run')}.")
     if not plain.has_swung:
         return found
+    if test.scenario.frequency is None and any(each.collapsed[0] for each in test.variants):
+        found.append("That needs no noise. With a frequency section, load is picked up in stages.")
     if len(test.variants) == 1:
         found.append("No load is flexible, so there is no demand response to compare.")
     if not plain.draws:
@@ -145,13 +147,17 @@ def distribution(test: StabilityTest) -> go.Figure:
         figure.add_scatter(
             x=np.linspace(0, 100, len(runs) + 1),
             y=np.r_[sorted_hz, sorted_hz[-1]],
-            name=f"{_NAMES[responds]}, noise {noise}",
+            name=_NAMES[responds],
+            legendgroup=_NAMES[responds],
+            showlegend=bool(noise == NOISES[0]),
             mode="lines",
-            line={"color": _COLOURS[responds], "shape": "hv", "width": noise * 1.2},
+            line={"color": _COLOURS[responds], "shape": "hv", "width": 1.2 * noise},
         )
     style.add_limit(figure, test.limit_hz, "limit")
     reach_hz = 1.15 * max(test.limit_hz, noisy.deviation_hz.max())
-    return figure.update_layout(yaxis_range=[0, reach_hz], showlegend=True)
+    return figure.update_layout(
+        yaxis_range=[0, reach_hz], showlegend=True, legend_traceorder="normal"
+    )
 
 
 def load(test: StabilityTest) -> go.Figure:
@@ -191,6 +197,6 @@ def write_report(test: StabilityTest, path: Path) -> None:
         for each in test.variants
         for noise in NOISES
     ]
-    about = "The share of runs that stay below each deviation."
+    about = "The share of runs that stay below each deviation. Thick lines are noise 2."
     panels += [Panel("Distribution", about, distribution(test), wide=False), scheduled]
     write_page(path, name, describe_test(test), headlines, panels, notice)

@@ -35,12 +35,12 @@ def stability(
     with told_progress() as tell:
         test = run_test(checked, runs, limit_hz, tell)
     show_title(checked.path.stem, report.describe_test(test))
-    notes = [*report.remarks(test), report.conclusion(test)]
+    notes = report.remarks(test)
     if test.verdict != "not tested":
         show_frame(report.overview(test))
         notes = [report.EXPLANATION, *report.relief(test), *notes]
-    for note in notes:
-        show(f"\n{note}")
+    show("\n" + "\n".join(notes) + "\n" * bool(notes))
+    show(report.conclusion(test))
     check_folder(out, force)  # someone else may have written there meanwhile
     write_tables(test, out)
     report.write_report(test, out / REPORT)
