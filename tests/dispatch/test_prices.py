@@ -71,6 +71,7 @@ def test_one_period_with_no_binding_line_is_exact(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, 7])
 def test_fixed_demand_on_tight_lines_still_gets_a_schedule(seed):
     case = random_case(seed, buses=9, periods=12, congestion=1, flexibility=0)

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_dcop.control.dispatch.options import Options
+from mosaik_dcop.errors import InputError
 from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
 
 _LEVELS = 1000
 _LEVELS_PER_UNIT = 20
 _LEVELS_PER_RAMP = 5
 _MOST_LEVELS = 50_000
+_MOST_CHOSEN_LEVELS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,13 @@ def read_island(
     flexible = np.nan_to_num(model.loads.flexible[loads]) * options.demand_response
     rated_mw = high_mw[[not unit.external for unit in units]].max(axis=1)
     drawn_mw, fed_mw = abs(demand_mw).sum(axis=0).max(), abs(infeed_mw).sum(axis=0).max()
-    size_mw = max(drawn_mw, fed_mw, rated_mw[np.isfinite(rated_mw)].sum() / 4, 1e-6)
+    made_mw = abs(np.nansum(seen.flow.source_mva.real[sources]))  # with no load, still the losses
+    size_mw = max(drawn_mw, fed_mw, made_mw, rated_mw[np.isfinite(rated_mw)].sum() / 4, 1e-6)
+    if options.step_mw and size_mw > _MOST_CHOSEN_LEVELS * options.step_mw:
+        raise InputError(
+            f"controller.dispatch.step_mw: {options.step_mw:g} is too fine for the {size_mw:.3g} "
+            f"MW in the island of {model.sources[former].name}; choose a larger step, or none"
+        )
     movers = np.count_nonzero(flexible) + np.count_nonzero(infeed_mw.max(axis=1) > 0)
     conducting = model.conducting(seen.plan.switch_closed)
     return Island(

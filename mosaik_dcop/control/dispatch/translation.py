@@ -56,7 +56,9 @@ class Translation:
         self._loads: list[Load] = []
         self._places: dict[tuple[str, int], tuple[str, int]] = {}
         self._held_mw = np.zeros(len(island.sources))
-        self._low_mw, self._high_mw = self._ranges_mw(abs(feedback.sink_mw).sum())
+        passive_mw = abs(island.demand_mw).sum(axis=0) + abs(island.infeed_mw).sum(axis=0)
+        self._passive_mw = passive_mw.max() + abs(feedback.sink_mw).sum()
+        self._low_mw, self._high_mw = self._ranges_mw()
         self._dearest = self._dearest_per_mwh()
         for source in range(len(island.sources)):
             self._add_source(source)
@@ -97,15 +99,13 @@ class Translation:
             source_mw, load_share + 0.0, response, infeed_share, price[self._agents.of_bus]
         )
 
-    def _ranges_mw(self, lost_mw: float) -> tuple[np.ndarray, np.ndarray]:
+    def _ranges_mw(self) -> tuple[np.ndarray, np.ndarray]:
         """The sources' ranges, cut down to what the rest of the island could take or give."""
         island, periods = self._island, self._terms.periods
         low_mw, high_mw = island.low_mw[:, :periods], island.high_mw[:, :periods]
-        passive_mw = (abs(island.demand_mw).sum(axis=0) + abs(island.infeed_mw).sum(axis=0)).max()
-        passive_mw += lost_mw + 10 * self._step_mw
         external = np.array([island.model.sources[each].external for each in island.sources])
         spans_mw = np.maximum(abs(low_mw), abs(high_mw))[~external].max(axis=1)
-        most_mw = passive_mw + spans_mw[np.isfinite(spans_mw)].sum()
+        most_mw = self._passive_mw + 10 * self._step_mw + spans_mw[np.isfinite(spans_mw)].sum()
         return low_mw.clip(-most_mw, most_mw), high_mw.clip(-most_mw, most_mw)
 
     def _dearest_per_mwh(self) -> float:
@@ -123,7 +123,7 @@ class Translation:
             zones += ((0.0, low_mw[0]),) if low_mw[0] > 0 else ()
         if island.may_stop[at] or terms.may_drop:
             low_mw = np.minimum(low_mw, 0)
-        if island.sources[at] == island.former:
+        if island.sources[at] == island.former and self._passive_mw >= step_mw:
             # It takes up the rounding and the error in the losses, and needs room for both.
             room_mw = np.minimum(step_mw, (high_mw - low_mw) / 2)
             low_mw, high_mw = low_mw + room_mw, high_mw - room_mw
