@@ -12,7 +12,7 @@ from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.files.validation import validate
 from mosaik_dcop.grid.grid import to_json
 from mosaik_dcop.grid.plant import Plant
-from mosaik_dcop.grid.settings import GridSettings, LoadEntry, SourceEntry
+from mosaik_dcop.grid.settings import GridSettings, LimitSettings, LoadEntry, SourceEntry
 from mosaik_dcop.grid.shared_net import SharedNet, open_net
 from mosaik_dcop.protocol import StepState
 from mosaik_dcop.simulators.attributes import split_id
@@ -20,6 +20,8 @@ from mosaik_dcop.simulators.entities import Entity, children
 from mosaik_dcop.simulators.inbox import Inbox, Inputs
 from mosaik_dcop.simulators.outputs import Outputs, Request, View
 from mosaik_dcop.simulators.places import Places
+
+_WIDE_LIMITS = LimitSettings(vm_min_pu=1e-9, vm_max_pu=1e9, max_loading_percent=1e9)
 
 
 class Host:
@@ -167,6 +169,8 @@ class Host:
     def _full_settings(self, net: Any, load_rows: dict[int, int], is_passive: bool) -> GridSettings:
         """The user's settings, with entries for the rows that we have added to the net."""
         settings = self._settings
+        if is_passive and not self.is_recorded:  # nobody would read the violations
+            settings = settings.model_copy(update={"limits": _WIDE_LIMITS})
         # A bus that only reports its voltage has no customers to count.
         idle = [row for bus, row in load_rows.items() if bus not in self._inbox.loaded_buses]
         loads = [LoadEntry(load=int(net.load.index[row]), customers=0) for row in idle]

@@ -12,13 +12,17 @@ from mosaik_dcop.protocol import Conditions
 
 class ConditionReader:
     def __init__(self, grid: Grid, inputs: Inputs) -> None:
-        self._grid, self._inputs = grid, inputs
-        model = grid.model
+        self._inputs, model = inputs, grid.model
         tables = np.array(model.infeeds.table, object)
         self._infeed_rows = [
-            (table, grid.net[table].index.get_indexer(model.infeeds.index[tables == table]))
+            (table, ours, grid.net[table].index.get_indexer(model.infeeds.index[ours]))
             for table in ("sgen", "storage")
+            if len(ours := np.flatnonzero(tables == table))
         ]
+        in_service = model.buses.in_service
+        self._load_has_bus = in_service[model.loads.bus]
+        self._infeed_has_bus = in_service[model.infeeds.bus]
+        self._source_has_bus = in_service[grid.source_bus]
         self.own_row = [
             (
                 source.table,
@@ -34,8 +38,8 @@ class ConditionReader:
             by_table[table].append((position, row))
         self._source_rows = {table: np.array(pairs).T for table, pairs in by_table.items()}
         weather = inputs.profiled_rows("sgen")
-        self._weather_bound = np.array(
-            [t == "sgen" and row in weather for t, row in self.own_row], bool
+        self._weather_bound = np.flatnonzero(
+            [t == "sgen" and row in weather for t, row in self.own_row]
         )
         self._p_min_mw = np.array([source.p_min_mw for source in model.sources], float)
         self._vm_pu = np.array([source.vm_pu for source in model.sources], float)
@@ -48,14 +52,14 @@ class ConditionReader:
         )
 
     def read(self, t_s: float, damage: Damage, revision: int) -> Conditions:
-        model, values = self._grid.model, self._inputs.at(t_s)
-        bus_in_service = model.buses.in_service
-        load_mva = _power_mva(values, "load") * bus_in_service[model.loads.bus]
+        values = self._inputs.at(t_s)
+        load_mva = _power_mva(values, "load") * self._load_has_bus
         load_mva.real *= damage.load_scale
-        made_mva = {table: _power_mva(values, table) for table in ("sgen", "storage")}
-        infeed_mva = np.concatenate([made_mva[table][rows] for table, rows in self._infeed_rows])
+        infeed_mva = np.empty(len(self._infeed_has_bus), complex)
+        for table, infeeds, rows in self._infeed_rows:
+            infeed_mva[infeeds] = _power_mva(values, table)[rows]
         own_mva = values["source", "p_mw"] + 1j * values["source", "q_mvar"]
-        available = bus_in_service[self._grid.source_bus] & ~damage.source_failed
+        available = self._source_has_bus & ~damage.source_failed
         vm_pu = self._vm_pu.copy()
         for table, (sources, rows) in self._source_rows.items():
             if table != "source":
@@ -65,12 +69,13 @@ class ConditionReader:
                 vm_pu[sources[takes]] = values[table, "vm_pu"][rows[takes]]
             if table in ("gen", "sgen", "storage"):
                 own_mva[sources] = _power_mva(values, table)[rows]
-        p_max_mw = values["source", "p_max_mw"]
-        p_max_mw = np.where(self._weather_bound, np.clip(own_mva.real, 0, p_max_mw), p_max_mw)
+        p_max_mw = values["source", "p_max_mw"].copy()
+        if len(bound := self._weather_bound):
+            p_max_mw[bound] = own_mva.real[bound].clip(0, p_max_mw[bound])
         return Conditions(
             t_s=t_s,
             load_mva=load_mva,
-            infeed_mva=infeed_mva * bus_in_service[model.infeeds.bus],
+            infeed_mva=infeed_mva * self._infeed_has_bus,
             source_available=available,
             source_own_mva=own_mva,
             source_p_min_mw=np.minimum(self._p_min_mw, p_max_mw),
@@ -89,6 +94,7 @@ class ConditionReader:
 
 def _power_mva(values: Values, table: str) -> np.ndarray:
     """Demand for loads, and generation for all else."""
-    power_mva = values[table, "p_mw"] + 1j * values.get((table, "q_mvar"), 0.0)
-    sign = -1 if table == "storage" else 1
-    return sign * power_mva * values[table, "scaling"] * values[table, "in_service"]
+    power_mva = values[table, "p_mw"].astype(complex)
+    power_mva.imag = values.get((table, "q_mvar"), 0.0)
+    power_mva *= values[table, "scaling"] * values[table, "in_service"]
+    return -power_mva if table == "storage" else power_mva

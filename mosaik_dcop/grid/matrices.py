@@ -23,7 +23,9 @@ class Layout:
     bus_node: np.ndarray
     branch_row: np.ndarray
     branch_nodes: np.ndarray
-    node_kv: np.ndarray
+    """A row for the live branches' from nodes, and one for their to nodes."""
+    mva_per_ka: np.ndarray
+    """Per live node, at 1 pu."""
 
 
 @dataclass(frozen=True)
@@ -88,19 +90,18 @@ def build_matrices(net: pp.pandapowerNet, buses: Buses, branches: Branches) -> M
 
 def last_solution(
     net: pp.pandapowerNet, buses: Buses, branches: Branches
-) -> tuple[Layout, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Layout, np.ndarray, np.ndarray]:
     """After `runpp`: node voltages, and the power into each live branch at both ends in MVA."""
     ppc = net._ppc
     layout = _layout(net, ppc, buses, branches)
     bus, branch = (
-        ppc["bus"][: len(layout.node_kv)],
+        ppc["bus"][: len(layout.mva_per_ka)],
         ppc["branch"][ppc["internal"]["branch_is"]].real,
     )
     return (
         layout,
         bus[:, idx_bus.VM] * np.exp(1j * np.deg2rad(bus[:, idx_bus.VA])),
-        branch[:, idx_brch.PF] + 1j * branch[:, idx_brch.QF],
-        branch[:, idx_brch.PT] + 1j * branch[:, idx_brch.QT],
+        branch.T[[idx_brch.PF, idx_brch.PT]] + 1j * branch.T[[idx_brch.QF, idx_brch.QT]],
     )
 
 
@@ -147,4 +148,5 @@ def _layout(net: pp.pandapowerNet, ppc: dict, buses: Buses, branches: Branches) 
         if table == "trafo3w":
             bus_node[len(net.bus) :] = nodes[span[0] : span[0] + len(net.trafo3w), 1]
     bus_node[bus_node >= live_nodes] = -1
-    return Layout(bus_node, branch_row, nodes[is_live], ppc["bus"][:live_nodes, idx_bus.BASE_KV])
+    mva_per_ka = np.sqrt(3) * ppc["bus"][:live_nodes, idx_bus.BASE_KV]
+    return Layout(bus_node, branch_row, nodes[is_live].T.copy(), mva_per_ka)

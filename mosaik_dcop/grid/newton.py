@@ -44,7 +44,8 @@ class _Island:
         if self._last is not None:
             start = self._last.copy()
             start[self._slack] = v_set[self._slack]
-            start[self._pv] *= np.abs(v_set[self._pv] / start[self._pv])
+            if len(self._pv):
+                start[self._pv] *= np.abs(v_set[self._pv] / start[self._pv])
             self._last = self._iterate(start, injection_pu)
         if self._last is None:
             self._last = self._iterate(self._cold_start(injection_pu, v_set), injection_pu)

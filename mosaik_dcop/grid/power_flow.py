@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandapower as pp
 from pandapower.auxiliary import ppException
+from scipy import sparse
 
 from mosaik_dcop.grid.grid import Grid
 from mosaik_dcop.grid.matrices import Layout, build_matrices, last_solution
@@ -15,6 +16,7 @@ from mosaik_dcop.grid.newton import Newton
 from mosaik_dcop.protocol import Flow, Mode
 
 _CACHED_TOPOLOGIES = 16
+_NO_VOLTAGE = np.array([np.nan], complex)
 _ONLY_IN_RUNPP = ("controller", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 
 
@@ -22,8 +24,8 @@ _ONLY_IN_RUNPP = ("controller", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stac
 class _Solved:
     layout: Layout
     voltage: np.ndarray
-    from_mva: np.ndarray
-    to_mva: np.ndarray
+    ends_mva: np.ndarray
+    """The power into each live branch: a row for the from ends, and one for the to ends."""
     injections: Injections
 
 
@@ -92,34 +94,34 @@ class PowerFlow:
     def _nothing(self, injections: Injections) -> _Solved:
         model, empty = self._grid.model, np.zeros(0, complex)
         nowhere = np.full(len(model.buses), -1), np.full(len(model.branches), -1)
-        layout = Layout(*nowhere, np.zeros((0, 2), int), np.zeros(0))
-        return _Solved(layout, empty, empty, empty, injections)
+        layout = Layout(*nowhere, np.zeros((2, 0), int), np.zeros(0))
+        return _Solved(layout, empty, empty.reshape(2, 0), injections)
 
     def _flow(self, solved: _Solved, topology: Topology, bus_island: np.ndarray) -> Flow:
-        layout, row = solved.layout, solved.layout.branch_row
+        layout = solved.layout
         # Position −1, which marks the dark, picks the value that is appended here.
-        voltage = np.append(solved.voltage, np.nan)[layout.bus_node]
-        ends_mva = np.zeros((len(solved.from_mva) + 1, 2), complex)
-        ends_mva[:-1, 0], ends_mva[:-1, 1] = solved.from_mva, solved.to_mva
+        voltage = np.concatenate([solved.voltage, _NO_VOLTAGE])[layout.bus_node]
+        ends_mva = np.zeros((2, solved.ends_mva.shape[1] + 1), complex)
+        ends_mva[:, :-1] = solved.ends_mva
         ends_ka = np.abs(ends_mva)
-        ends_ka[:-1] /= (np.sqrt(3) * np.abs(solved.voltage) * layout.node_kv)[layout.branch_nodes]
-        ends_mva, ends_ka = ends_mva[row], ends_ka[row]
-        percent = ends_ka * self._grid.percent_per_ka
+        ends_ka[:, :-1] /= (np.abs(solved.voltage) * layout.mva_per_ka)[layout.branch_nodes]
+        ends_mva, ends_ka = ends_mva.take(layout.branch_row, 1), ends_ka.take(layout.branch_row, 1)
+        percent = ends_ka * self._grid.percent_per_ka.T
         vm_pu = np.abs(voltage)
         unsolved = (topology.source_mode == Mode.FORMING) & np.isnan(vm_pu[self._grid.source_bus])
         return Flow(
             bus_island=bus_island,
             vm_pu=vm_pu,
-            va_degree=np.angle(voltage, deg=True),
-            branch_from_mva=ends_mva[:, 0],
-            branch_to_mva=ends_mva[:, 1],
-            branch_i_ka=np.maximum(ends_ka[:, 0], ends_ka[:, 1]),
-            branch_loading_percent=np.maximum(percent[:, 0], percent[:, 1]),
+            va_degree=np.degrees(np.arctan2(voltage.imag, voltage.real)),
+            branch_from_mva=ends_mva[0],
+            branch_to_mva=ends_mva[1],
+            branch_i_ka=np.maximum(ends_ka[0], ends_ka[1]),
+            branch_loading_percent=np.maximum(percent[0], percent[1]),
             load_mva=solved.injections.load_mva,
             infeed_mva=solved.injections.infeed_mva,
             source_mva=solved.injections.source_mva,
             source_holds_voltage=topology.source_holds_voltage,
-            diverged=tuple(np.flatnonzero(unsolved).tolist()),
+            diverged=tuple(unsolved.nonzero()[0].tolist()),
         )
 
 
@@ -143,6 +145,11 @@ class _FastFlow:
         self._holds = topology.source_holds_voltage
         buses = np.concatenate([model.loads.bus, model.infeeds.bus, grid.source_bus])
         self._element_slot = node[buses] + 1  # slot 0 gathers the dark
+        self._v_unit = matrices.v_flat[self._holder_node] / abs(matrices.v_flat[self._holder_node])
+        # One product gives all currents: out of the holders' nodes, and into both branch ends.
+        admittances = matrices.y_bus[self._holder_node], matrices.y_from, matrices.y_to
+        self._y_metered = sparse.vstack(admittances, "csr") * matrices.base_mva
+        self._metered_node = np.concatenate([self._holder_node, *matrices.layout.branch_nodes])
         ranges = [matrices.q_range_mvar[working.voltage_row[each]] for each in self._holders]
         self._p_part, self._q_part, self._q_offset_mvar = _split_nodes(
             self._holder_node, self._forms[self._holders], np.array(ranges)
@@ -157,18 +164,16 @@ class _FastFlow:
         np.add.at(node_mva, self._element_slot, made_mva)
         injection_pu = matrices.injection_pu + node_mva[1:] / matrices.base_mva
         v_set = matrices.v_flat.copy()
-        v_set[nodes] *= injections.source_vm_pu[holders] / np.abs(v_set[nodes])
+        v_set[nodes] = self._v_unit * injections.source_vm_pu[holders]
         voltage = self._newton.solve(injection_pu, v_set)
-        drawn_pu = voltage[nodes] * np.conj((matrices.y_bus @ voltage)[nodes])
-        lacking_mva = (drawn_pu - injection_pu[nodes]) * matrices.base_mva
-        source_mva[holders] += lacking_mva.real * self._p_part
-        source_mva[holders] += 1j * (lacking_mva.imag * self._q_part + self._q_offset_mvar)
-        at_ends = voltage[matrices.layout.branch_nodes] * matrices.base_mva
+        metered_mva = voltage[self._metered_node] * (self._y_metered @ voltage).conj()
+        lacking_mva = metered_mva[: len(nodes)] - injection_pu[nodes] * matrices.base_mva
+        q_mvar = lacking_mva.imag * self._q_part + self._q_offset_mvar
+        source_mva[holders] += lacking_mva.real * self._p_part + 1j * q_mvar
         return _Solved(
             matrices.layout,
             voltage,
-            at_ends[:, 0] * np.conj(matrices.y_from @ voltage),
-            at_ends[:, 1] * np.conj(matrices.y_to @ voltage),
+            metered_mva[len(nodes) :].reshape(2, -1),
             Injections(
                 injections.load_mva, injections.infeed_mva, source_mva, injections.source_vm_pu
             ),
