@@ -20,9 +20,15 @@ Pieces = Iterable[pd.DataFrame]
 """A table in one piece or more."""
 
 
-def write_tables(tables: Mapping[str, Pieces], count_rows: Callable[[str], int], out: Path) -> None:
+def write_tables(
+    tables: Mapping[str, Pieces], count_rows: Callable[[str], int], out: Path, force: bool
+) -> None:
     """A workbook if `out` ends in .xlsx, else a folder. Tables are read as they are written."""
-    if out.suffix.casefold() == ".xlsx":
+    is_workbook = out.suffix.casefold() == ".xlsx"
+    for path in [out] if is_workbook else [out / f"{name}.csv" for name in tables]:
+        if path.is_file() and path.stat().st_size and not force:
+            raise InputError(f"{path}: exists. Replace it with --force, or choose another name.")
+    if is_workbook:
         _write_workbook(tables, {name: count_rows(name) for name in tables}, out)
         return
     if out.is_file() or (out.suffix.casefold() in (".csv", ".xls", ".ods") and not out.is_dir()):

@@ -174,7 +174,24 @@ def frequency(record: Record) -> go.Figure | None:
                     legendgroup=str(island),
                     showlegend=False,
                 )
+    _add_frequency_limits(chart.figure, record)
     return chart.figure
+
+
+def _add_frequency_limits(figure: go.Figure, record: Record) -> None:
+    """Only those that the run comes near, since a far one would flatten the curves."""
+    from mosaik_dcop.grid.relays import read_thresholds
+
+    if not record.settings.frequency:
+        return
+    limits = read_thresholds(record.settings.frequency, record.grid.net.f_hz)
+    islands = record.table("islands")
+    for limit_hz, reached_hz in (
+        (limits.f_min_hz, islands.f_min_hz.min()),
+        (limits.f_max_hz, islands.f_max_hz.max()),
+    ):
+        if limits.deviation(reached_hz) / limits.deviation(limit_hz) > 0.25:
+            style.add_limit(figure, limit_hz, f"limit {limit_hz:.4g}")
 
 
 def dispatch(record: Record) -> go.Figure | None:

@@ -27,7 +27,9 @@ _HIDDEN = 255
 _FRAME_BYTES = 8_000_000
 _MOST_FRAMES = 2000
 _DETAILED_BUSES = 1500
-"""On a larger map, marks for sound buses and closed switches would hide everything else."""
+"""On a larger map, marks for buses would hide everything else."""
+_MOST_SWITCHES = 100
+_HALO = ", ".join(["0 0 3px white"] * 4)
 _VIRIDIS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#d8c21a")
 _DARK, _FAULTED, _OPEN, _FIRST_COLOUR = range(4)
 _SWITCH_PLACE = {End.FROM: 0.2, End.TO: 0.8, End.BOTH: 0.5}
@@ -204,22 +206,24 @@ class GridMap:
             trace = {"name": name, "mode": "markers", "marker": look, "showlegend": bool(name)}
             if shape == "sources" and len(self._model.sources) <= 12:
                 trace |= {"mode": "markers+text", "textposition": "top center", "cliponaxis": False}
+                trace["textfont"] = {"shadow": _HALO}
             return _Layer(shape, code, trace)
 
         classes, size = list(enumerate(self._classes(view), _FIRST_COLOUR)), 9 * self._scale
         bus_colours = [(_DARK, style.PALE), (_FAULTED, style.INK)]
         bus_colours += [(code, colour) for code, (_, colour) in classes]
-        details = [
-            *(mark("buses", code, "", "circle", size, fill, fill) for code, fill in bus_colours),
-            mark("switches", 1, "Closed switch", "square", size / 2.5, style.INK),
-        ]
+        buses = [mark("buses", code, "", "circle", size, fill, fill) for code, fill in bus_colours]
+        closed = mark("switches", 1, "Closed switch", "square", size / 2.5, style.INK)
+        # It stays out of a crowded map until it is clicked in the legend.
+        closed.trace["visible"] = len(self._model.switches) <= _MOST_SWITCHES or "legendonly"
         layers = [
             line(_OPEN, "Open line", style.GREY, 1.4, "dot"),
             line(_DARK, "Dark", style.PALE, 3),
             *(line(code, name, colour, 3.5) for code, (name, colour) in classes),
             line(_FAULTED, "Faulted zone", style.INK, 3.5, "dash"),
-            *details * self._is_detailed,
-            mark("loads", 1, "Load not served", "circle", size, "white", style.ALARM),
+            *buses * self._is_detailed,
+            closed,
+            mark("loads", 1, "Load not served", "triangle-down", 1.5 * size, style.ALARM, "white"),
             mark("switches", 0, "Open switch", "square", 8, "white"),
             mark("sources", 1, "Source, running", "diamond", 13, style.INK, "white"),
             mark("sources", 0, "Source, off", "diamond", 12, "white"),
@@ -272,13 +276,13 @@ class GridMap:
 
     def _empty_figure(self) -> go.Figure:
         points = np.concatenate([self._layout.buses, *self._layout.branches])
-        figure = style.new_figure("", "", 530)
+        figure = style.new_figure("", "", 560)
         for update, at in ((figure.update_xaxes, points.real), (figure.update_yaxes, points.imag)):
             margin = 0.07 * np.ptp(at) or 1
             update(visible=False, range=[at.min() - margin, at.max() + margin])
         return figure.update_layout(
             yaxis_scaleanchor="x" if self._layout.is_geographic else None,
-            margin={"l": 4, "r": 4, "t": 8, "b": 84, "autoexpand": False},
+            margin={"l": 4, "r": 4, "t": 8, "b": 66, "autoexpand": False},
             legend={"y": 0, "yanchor": "top", "font": {"size": 12}},
             showlegend=True,
             hovermode="closest",

@@ -109,7 +109,7 @@ def baseline_energy_not_served_mwh(record: Record) -> float:
 def _supply(record: Record, by_load: pd.DataFrame) -> Summary:
     steps, hours = record.table("steps"), record.step_s / 3600
     demand_mwh, lost_mwh = steps.demand_mw.sum() * hours, by_load.energy_not_served_mwh.sum()
-    unserved_mw = (steps.demand_mw - steps.served_mw).round(9).clip(0)
+    unserved_mw = (steps.demand_mw - steps.served_mw).clip(0).round(9)
     return {
         "demand_mwh": demand_mwh,
         "energy_not_served_mwh": lost_mwh,

@@ -22,6 +22,7 @@ REASONS = {
     "faulted zone": "inside a faulted zone",
     "stuck switch": "behind their own switch, which is stuck open",
     "no path": "with no path to a source",
+    "empty source": "with no fuel or charge left for them",
     "trip": "dropped by a trip",
     "not switched": "reachable, but the method does not switch",
     "source rating": "beyond the sources' rating",
@@ -48,7 +49,7 @@ def find_outages(record: Record, periods: list[Period]) -> pd.DataFrame:
             if row and (row[3], row[4]) == (period.first, reason):
                 row[3], row[6] = period.end, row[6] + lost_mwh
             else:
-                who = loads.index[load], loads.name[load]
+                who, detail = (loads.index[load], loads.name[load]), record.with_names(detail)
                 latest[load] = [*who, period.first, period.end, reason, detail, lost_mwh]
                 rows.append(latest[load])
     outages = pd.DataFrame(rows, columns=_COLUMNS).astype({"load": int, _COLUMNS[-1]: float})
@@ -75,25 +76,29 @@ class _Inquiry:
     def __init__(self, record: Record, step: int, state: State) -> None:
         self._record, self._step, self._state = record, step, state
         self._model = model = record.grid.model
-        self._stuck = {
+        self._failed = {
             "switch": np.zeros(len(model.switches), bool),
             "load": np.zeros(len(model.loads), bool),
+            "source": np.zeros(len(model.sources), bool),
         }
         for incident in (record.incidents[k] for k in record.incidents_at(step)):
-            if incident.kind in self._stuck:
-                self._stuck[incident.kind][list(incident.positions)] = True
+            if incident.kind in self._failed:
+                self._failed[incident.kind][list(incident.positions)] = True
         self._reserve = record.scenario["controller"]["reserve"]
 
     def reason(self, load: int) -> Reason:
         state, bus = self._state, self._model.loads.bus[load]
         if state.buses["faulted"][bus]:
             return "faulted zone", f"{self._model.buses.label(bus)} is inside a faulted zone"
-        if self._stuck["load"][load] and state.buses["island"][bus] >= 0:
+        if self._failed["load"][load] and state.buses["island"][bus] >= 0:
             return "stuck switch", "its switch is stuck open"
         if self._paths.root[bus] < 0:
-            return "no path", "no sound line leads to a source that can form an island"
-        if self._trip:
-            return "trip", self._trip
+            return self._empty_source(bus) or (
+                "no path",
+                "no sound line leads to a source that can form an island",
+            )
+        if trip := self._trips.get(self._joined[bus]):
+            return "trip", trip
         if self._record.method in ("none", "dispatch"):
             return "not switched", f"a path exists, but method {self._record.method} never switches"
         demand_mva = complex(state.loads["demand_mw"][load], state.loads["demand_mvar"][load])
@@ -107,17 +112,42 @@ class _Inquiry:
         )
 
     @cached_property
+    def _usable(self) -> np.ndarray:
+        """Per branch, whether it is sound, and conducts or could be switched in."""
+        model, state, branches = self._model, self._state, self._model.branches
+        faulted = np.zeros(len(model.buses), bool)
+        faulted[: len(state.buses["faulted"])] = state.buses["faulted"]
+        usable = model.conducting(state.switches["closed"] | ~self._failed["switch"])
+        return usable & ~(
+            state.branches["faulted"] | faulted[branches.from_bus] | faulted[branches.to_bus]
+        )
+
+    @cached_property
+    def _joined(self) -> np.ndarray:
+        return self._model.parts(self._model.conducting(self._state.switches["closed"]))
+
+    @cached_property
+    def _joinable(self) -> np.ndarray:
+        return self._model.parts(self._usable)
+
+    def _empty_source(self, bus: int) -> Reason | None:
+        sources = self._state.sources
+        is_empty = (
+            ~sources["available"] & ~np.isnan(sources["state_of_charge"]) & ~self._failed["source"]
+        )
+        for source in (self._model.sources[k] for k in np.flatnonzero(is_empty)):
+            if source.can_form and self._joinable[source.bus] == self._joinable[bus]:
+                return "empty source", f"{source.name} is empty, and no other source is in reach"
+        return None
+
+    @cached_property
     def _paths(self) -> _Paths:
         model, state, branches = self._model, self._state, self._model.branches
         closed, count = state.switches["closed"], len(model.buses)
-        faulted = np.zeros(count, bool)
-        faulted[: len(state.buses["faulted"])] = state.buses["faulted"]
-        usable = model.conducting(closed | ~self._stuck["switch"]) & ~state.branches["faulted"]
-        usable &= ~faulted[branches.from_bus] & ~faulted[branches.to_bus]
         # A path follows closed switches as far as it can.
         length = np.where(model.conducting(closed), 1.0, count)
         branch_between = {}
-        for k in sorted(np.flatnonzero(usable).tolist(), key=lambda k: -length[k]):
+        for k in sorted(np.flatnonzero(self._usable).tolist(), key=lambda k: -length[k]):
             one, other = int(branches.from_bus[k]), int(branches.to_bus[k])
             branch_between[one, other] = branch_between[other, one] = k
         ends = np.array([*branch_between], np.int32).reshape(-1, 2).T
@@ -181,7 +211,7 @@ class _Inquiry:
         excess = loading - self._most_percent[along]
         if excess[worst := int(np.argmax(excess))] > 0:
             label = branches.label(along[worst])
-            return "overload", f"it would load {label} to about {loading[worst]:.0f} %"
+            return "overload", f"it would load {label} to about {np.ceil(loading[worst]):.0f} %"
         present_pu = paths.lowest_below_pu[way]
         # A dark stretch starts from the voltage of the last live bus before it.
         live = [self._state.buses["vm_pu"][k] for k in way if k < len(self._state.buses["vm_pu"])]
@@ -202,9 +232,15 @@ class _Inquiry:
         return (checks.normal_limits if healthy else checks.emergency_limits).branch_percent
 
     @cached_property
-    def _trip(self) -> str:
+    def _trips(self) -> dict[int, str]:
+        """By part of the grid, the last thing that relays did to its island in this step."""
         events = self._record.table("events")
-        return "; ".join(events.text[(events.step == self._step) & (events.kind == "trip")][:2])
+        return {
+            self._joined[source.bus]: text
+            for text in events.text[(events.step == self._step) & (events.kind == "trip")]
+            for source in self._model.sources
+            if text.startswith(f"the island of {source.name} ")
+        }
 
     @cached_property
     def _last_rejection(self) -> Reason | None:

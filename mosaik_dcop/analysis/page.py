@@ -71,6 +71,8 @@ def write_page(
     """`notice` is a warning above everything else."""
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file, such as {path / 'report.html'}")
+    if path.suffix.casefold() not in (".html", ".htm") and path.is_file() and path.stat().st_size:
+        raise InputError(f"{path}: exists, and is no HTML file. Choose another name.")
     page = render(
         "page.html.j2",
         title=title,

@@ -1,5 +1,6 @@
 """A result folder as arrays by step and element, for the analyses to work on."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mosaik_dcop.analysis.wording import named
 from mosaik_dcop.files.validation import validate
 from mosaik_dcop.grid.settings import GridSettings
 from mosaik_dcop.study.folder import GRID, FolderReader
@@ -37,7 +39,7 @@ _STATE_COLUMNS = {
     "branches": ("loading_percent", "faulted"),
     "switches": ("closed",),
     "loads": ("demand_mw", "demand_mvar", "served_share"),
-    "sources": ("mode", "available", "p_mw", "q_mvar", "p_max_mw"),
+    "sources": ("mode", "available", "p_mw", "q_mvar", "p_max_mw", "state_of_charge"),
 }
 
 
@@ -82,6 +84,19 @@ class Record:
         offsets = pd.to_timedelta((offsets_s * 1e6).round().astype("int64"), unit="us")
         return pd.Timestamp(self.scenario["start"]) + offsets
 
+    def with_names(self, text: str) -> str:
+        """The grid's messages speak of elements by index; this adds the names that they have."""
+        return re.sub(r"\b\w+ \d+\b", lambda found: self._names.get(found[0], found[0]), text)
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        model = self.grid.model
+        return {
+            f"{table} {index}": named(table, index, name)
+            for each in (model.buses, model.branches, model.switches, model.loads, model.infeeds)
+            for table, index, name in zip(each.table, each.index, each.name, strict=True)
+        }
+
     def table(self, name: str) -> pd.DataFrame:
         """A table that is small enough to keep, with the column `step` in place of the time."""
         if name not in self._tables:
@@ -94,7 +109,11 @@ class Record:
         self, table: str, columns: Sequence[str], steps: Sequence[int] | None = None
     ) -> Iterator[Arrays]:
         """A table of elements piece by piece, each column as a matrix of steps by elements."""
-        filters = None if steps is None else [("t_s", "in", self.offsets_s[list(steps)].tolist())]
+        filters = None
+        if steps is not None:
+            wanted_s = self.offsets_s[list(steps)].tolist()
+            # Parquet notes a minimum of 0 as −0, for which "in" skips a chunk of only that step.
+            filters = [[("t_s", "in", wanted_s)], [("t_s", "==", wanted_s[0])]]
         for chunk in self.reader.chunks(table, columns, filters):
             if chunk.num_rows:
                 yield _as_matrices(chunk, columns)
@@ -103,21 +122,18 @@ class Record:
         blocks = [block[column] for block in self.blocks(table, [column])]
         return np.concatenate(blocks) if blocks else np.zeros((len(self), 0))
 
+    def rows(self, table: str, columns: Sequence[str], steps: Sequence[int]) -> Iterator[Arrays]:
+        """A table of elements in some steps, which are in rising order."""
+        if table not in self.reader.manifest["chunks"]:  # the grid has no such elements
+            yield from (dict.fromkeys(columns, np.zeros(0, bool)) for _ in steps)
+        for block in self.blocks(table, columns, steps) if steps else ():
+            for row in zip(*block.values(), strict=True):
+                yield dict(zip(columns, row, strict=True))
+
     def states(self, steps: Sequence[int]) -> Iterator[State]:
         """The grid in some steps, which are in rising order."""
-
-        def rows(table: str, columns: Sequence[str]) -> Iterator[Arrays]:
-            for block in self.blocks(table, columns, steps):
-                for row in zip(*block.values(), strict=True):
-                    yield dict(zip(columns, row, strict=True))
-
-        readers = {table: rows(table, columns) for table, columns in _STATE_COLUMNS.items()}
-        absent = {
-            table: dict.fromkeys(columns, np.zeros(0, bool))
-            for table, columns in _STATE_COLUMNS.items()
-        }
-        for _ in steps:
-            yield State(**{table: next(readers[table], absent[table]) for table in readers})
+        readers = [self.rows(table, columns, steps) for table, columns in _STATE_COLUMNS.items()]
+        return (State(*tables) for tables in zip(*readers, strict=True))
 
     @cached_property
     def incidents(self) -> list["Incident"]:

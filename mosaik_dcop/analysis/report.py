@@ -63,18 +63,13 @@ def _headlines(record: Record, summary: Summary) -> list[Headline]:
             wording.duration(summary["time_to_restore_min"] * 60),
             summary["unserved_at_end_mw"],
         )
-        saifi, caidi = wording.number(summary["saifi"]), wording.number(summary["caidi_min"])
         headlines += [
             Headline(
                 "≥ " * (left_mw > 0) + longest,
                 "Time to restore",
                 f"{wording.power(left_mw)} still out at the end" if left_mw else "of the last load",
             ),
-            Headline(
-                f"{wording.number(summary['saidi_min'])} min",
-                "SAIDI",
-                f"SAIFI {saifi}, CAIDI {caidi} min",
-            ),
+            _reliability(summary),
         ]
     elif not math.isnan(summary["vm_min_pu"]):
         headlines += [
@@ -100,6 +95,15 @@ def _headlines(record: Record, summary: Summary) -> list[Headline]:
     if summary["steps_with_violations"]:
         headlines.append(Headline(f"{summary['steps_with_violations']:,}", "Steps past a limit"))
     return headlines
+
+
+def _reliability(summary: Summary) -> Headline:
+    saidi, saifi, caidi, maifi = (
+        wording.number(summary[key]) for key in ("saidi_min", "saifi", "caidi_min", "maifi")
+    )
+    if summary["saifi"] == 0:
+        return Headline(maifi, "MAIFI", "no interruption of over 5 min")
+    return Headline(f"{saidi} min", "SAIDI", f"SAIFI {saifi}, CAIDI {caidi} min")
 
 
 def _timeline(record: Record) -> Panel | None:
@@ -138,7 +142,7 @@ def _decisions(record: Record) -> Panel | None:
             f"{wording.counted(rows.messages.sum(), 'message')}, {rows.seconds.sum():.2f} s"
         )
         title = f"{wording.clock(record.edges[step], pattern)}, {rows.reason.iloc[0]}"
-        decisions.append((title, remark, html_table(_rounds_table(rows))))
+        decisions.append((title, remark, html_table(_rounds_table(record, rows))))
     about = (
         "Every proposal is tried on the AC power flow before it counts. "
         "Plan and bound are in the method's own model."
@@ -148,10 +152,10 @@ def _decisions(record: Record) -> Panel | None:
     return Panel("Decisions", about, body=render("decisions.html.j2", decisions=decisions))
 
 
-def _rounds_table(rows: pd.DataFrame) -> pd.DataFrame:
+def _rounds_table(record: Record, rows: pd.DataFrame) -> pd.DataFrame:
     verdicts = np.select(
         [rows.applied, rows.accepted, is_rejected(rows)],
-        ["Applied", "Accepted", "Rejected: " + rows.violations],
+        ["Applied", "Accepted", "Rejected: " + rows.violations.map(record.with_names)],
         "",
     )
     table = {

@@ -17,7 +17,7 @@ from mosaik_dcop.analysis.record import Record
 from mosaik_dcop.analysis.timeline import tell
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.study.folder import REPORT, check_writable
-from mosaik_dcop.study.scenario import Scenario, ScenarioLike, load_scenario
+from mosaik_dcop.study.scenario import ScenarioLike, load_scenario
 from mosaik_dcop.study.tables import TABLES
 
 if TYPE_CHECKING:
@@ -131,10 +131,16 @@ class Results:
         write_report(self._recorded(), self.summary, self.outages, path)
         return path
 
-    def export(self, out: str | os.PathLike[str], tables: Sequence[str] | None = None) -> None:
+    def export(
+        self,
+        out: str | os.PathLike[str],
+        tables: Sequence[str] | None = None,
+        *,
+        force: bool = False,
+    ) -> None:
         """Write tables to a workbook if `out` ends in .xlsx, else to a folder of CSV files.
 
-        The default is the metrics, and every table that has rows.
+        The default is the metrics, and every table that has rows. Only `force` replaces a file.
         """
         from mosaik_dcop.analysis.export import write_tables
 
@@ -151,7 +157,7 @@ class Results:
                 chunk.num_rows for chunk in reader.chunks(name, [next(iter(TABLES[name].columns))])
             )
 
-        write_tables({name: self._pieces(name) for name in names}, count_rows, Path(out))
+        write_tables({name: self._pieces(name) for name in names}, count_rows, Path(out), force)
 
     def _pieces(self, name: str) -> Iterator[pd.DataFrame]:
         if name == "summary":
@@ -204,28 +210,32 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     force: bool = False,
     on_step: Callable[[], None] | None = None,
+    simulators: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Results:
-    """Run a scenario. Without `out`, the results are deleted when the returned object is."""
+    """Run a scenario. Without `out`, the results are deleted when the returned object is.
+
+    `simulators` has entries as in mosaik's `sim_config` for "grid" and "controller", to run
+    them in other processes.
+    """
     checked = load_scenario(scenario, overrides)
+
+    def run_into(folder: Path) -> None:
+        from mosaik_dcop.study.runner import load_grid, run_scenario
+
+        net = load_grid(checked)
+        drawn = checked.with_storm_drawn(net)
+        run_scenario(drawn, folder, force, on_step, net, simulators=simulators)
+
     if out is not None:
-        _run_into(checked, Path(out), force, on_step)
+        check_writable(Path(out), force)
+        run_into(Path(out))
         return Results(out)
     scratch = tempfile.mkdtemp(prefix="mosaik-dcop-")
     try:
-        _run_into(checked, Path(scratch), False, on_step)
+        run_into(Path(scratch))
     except BaseException:
         shutil.rmtree(scratch)
         raise
     results = Results(scratch)
     weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
     return results
-
-
-def _run_into(
-    scenario: Scenario, out: Path, force: bool, on_step: Callable[[], None] | None
-) -> None:
-    from mosaik_dcop.study.runner import load_grid, run_scenario
-
-    check_writable(out, force)
-    net = load_grid(scenario)
-    run_scenario(scenario.with_storm_drawn(net), out, force, on_step, net)

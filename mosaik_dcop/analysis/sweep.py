@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import plotly.graph_objects as go
 
 RUNS = "runs.parquet"
-_TABLES = ("statistics", "faults", "loads")
+_TABLES = ("runs", "statistics", "faults", "loads")
 
 
 class Sweep:
@@ -163,7 +163,7 @@ def sweep(
 
     values, variants = zip(*checked.variants(), strict=True)
     if runs > 1 and not any(each.storm or each.controller.communication.loss for each in variants):
-        message = f"{checked.path}: has no key 'storm', so all {runs} seeds meet the same events"
+        message = f"{checked.label}: has no key 'storm', so all {runs} seeds meet the same events"
         warnings.warn(message, InputWarning, stacklevel=2)
     inputs, total, document = (
         gather_inputs(list(variants)),

@@ -103,7 +103,8 @@ def _findings(record: Record) -> dict[str, Any]:
     faults: dict[str, float] = {}
     for incident, mwh in zip(record.incidents, service.blame_faults(record, periods), strict=True):
         if incident.kind in service.FAULTS and incident.from_s <= record.offsets_s[-1]:
-            faults[incident.subject] = faults.get(incident.subject, 0.0) + mwh
+            subject = record.with_names(incident.subject)
+            faults[subject] = faults.get(subject, 0.0) + mwh
     hit = by_load[by_load.energy_not_served_mwh > 0]
     return {
         "summary": metrics.summarise(record, by_load),

@@ -9,12 +9,14 @@ import numpy as np
 from mosaik_dcop.analysis import wording
 from mosaik_dcop.analysis.metrics import full_demand_mw, is_rejected
 from mosaik_dcop.analysis.record import Record
+from mosaik_dcop.analysis.service import connected_loads
 
 Line = tuple[str, str]
 """A kind, such as "fault" or "agents", and what there is to say of it."""
 Rows = list[Any]
 _REJECTIONS_TOLD = 2
 _ISLANDS_TOLD = 3
+_SPEAKS_OF_ELEMENTS = {"events": "text", "rounds": "violations", "violations": "element"}
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,13 @@ def tell(record: Record, most: int | None = None) -> list[Moment]:
     }
     at: dict[tuple[str, int], Rows] = defaultdict(list)
     for name, table in tables.items():
-        for row in table[table.step.isin(chosen)].rename(columns={"index": "row"}).itertuples():
+        rows = table[table.step.isin(chosen)].rename(columns={"index": "row"})
+        if column := _SPEAKS_OF_ELEMENTS.get(name):
+            rows[column] = rows[column].map(record.with_names)
+        for row in rows.itertuples():
             at[name, row.step].append(row)
     pattern = wording.clock_format(record.edges[:-1], record.step_s)
-    served = _served(record, chosen)
+    served, load_changes = _served(record, chosen), _load_changes(record, chosen)
     return [
         Moment(
             step,
@@ -65,7 +70,7 @@ def tell(record: Record, most: int | None = None) -> list[Moment]:
             (
                 *_events(at["events", step], at["switching", step]),
                 *_rejections(at["rounds", step]),
-                *_decision(at["rounds", step], at["switching", step]),
+                *_decision(at["rounds", step], at["switching", step], *load_changes[step]),
                 *_islands(at["islands", step]),
                 *_violations(at["violations", step]),
                 ("served", served[step]),
@@ -108,7 +113,7 @@ def _operations(rows: Rows, ending: str = "") -> str:
     for action in ("open", "close", "stop", "start"):
         if done := [row for row in rows if row.action == action]:
             if action in ("open", "close"):
-                what = wording.elements((row.element, row.row) for row in done)
+                what = wording.elements((row.element, row.row, row.name) for row in done)
             else:
                 what = wording.listed([row.name for row in done], 4)
             parts.append(f"{action}{ending} {what}")
@@ -124,11 +129,33 @@ def _rejections(rounds: Rows) -> list[Line]:
     return [("rejected", line) for line in lines]
 
 
-def _decision(rounds: Rows, switching: Rows) -> list[Line]:
+def _load_changes(record: Record, chosen: list[int]) -> dict[int, tuple[str, str]]:
+    """Per step, the loads that are newly shed at a live bus, and those that get more."""
+    loads, steps = record.grid.model.loads, sorted({*chosen, *(max(k - 1, 0) for k in chosen)})
+
+    def worded(which: np.ndarray) -> str:
+        return wording.elements(
+            ("load", loads.index[k], loads.name[k]) for k in np.flatnonzero(which)
+        )
+
+    changes, before, connected = {}, np.ones(len(loads)), connected_loads(record)
+    islands = record.rows("buses", ["island"], steps)
+    for step, row in zip(steps, record.rows("loads", ["served_share"], steps), strict=True):
+        share, is_live = row["served_share"], next(islands)["island"][loads.bus] >= 0
+        is_shed = is_live & (share < before - 1e-9) & connected
+        changes[step], before = (worded(is_shed), worded(share > before + 1e-9)), share
+    return changes
+
+
+def _decision(rounds: Rows, switching: Rows, shed: str, picked_up: str) -> list[Line]:
     if not rounds:
         return []
     applied = next((row for row in rounds if row.applied), None)
     done = _operations([row for row in switching if row.cause == "controller"])
+    if applied is not None:
+        # Switching brings loads back as a matter of course; without it, they are the news.
+        parts = done or (picked_up and f"pick up {picked_up}"), shed and f"shed {shed}"
+        done = "; ".join(filter(None, parts))
     if applied is None:
         text = done or "keep the standing plan"
     elif applied.origin == "normal":
@@ -136,7 +163,7 @@ def _decision(rounds: Rows, switching: Rows) -> list[Line]:
     elif applied.origin == "dispatch":
         text = f"{done}; dispatch" if done else "dispatch the sources"
     else:
-        text = done or applied.proposal.replace("no switching", "serve more without switching")
+        text = done or "adjust the set-points"
     if applied is not None and applied.origin == "fallback":
         text = f"find no plan that holds, so the fallback acts: {text}"
     messages = sum(row.messages for row in rounds)

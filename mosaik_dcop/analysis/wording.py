@@ -60,18 +60,21 @@ def listed(items: Sequence[str], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def elements(rows: Iterable[tuple[str, int]], most: int = 6) -> str:
-    """Rows of pandapower tables, as in "lines 4, 9 and 12"."""
+def elements(rows: Iterable[tuple[str, int, str]]) -> str:
+    """Rows of pandapower tables with their names, as in "lines 4, 9 (Ring road) and 12"."""
     parts = []
     for table, group in groupby(sorted(rows), key=lambda row: row[0]):
-        indices = [str(index) for _, index in group]
-        ending = "" if len(indices) == 1 else "es" if table in ("bus", "switch") else "s"
-        parts.append(f"{table}{ending} {listed(indices, most)}")
+        items = [named(*row).removeprefix(f"{table} ") for row in group]
+        ending = "" if len(items) == 1 else "es" if table in ("bus", "switch") else "s"
+        most = 6 if all(map(str.isdecimal, items)) else 3
+        parts.append(f"{table}{ending} {listed(items, most)}")
     return ", ".join(parts)
 
 
 def named(table: str, index: int, name: str) -> str:
-    return f"{table} {index}" + f" ({name[:60]})" * (name not in ("", str(index)))
+    """An element by its index, and by its name too where that says more."""
+    label = f"{table} {index}"
+    return label + f" ({name[:60]})" * (name.casefold() not in ("", str(index), label))
 
 
 def clock_format(times: pd.DatetimeIndex, step_s: float) -> str:

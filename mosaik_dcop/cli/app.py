@@ -6,7 +6,18 @@ from typing import Any
 
 import typer
 
-from mosaik_dcop.cli import compare, export, inspect, report, run, scenarios, schema, solve, sweep
+from mosaik_dcop.cli import (
+    compare,
+    export,
+    inspect,
+    report,
+    run,
+    scenarios,
+    schema,
+    solve,
+    stability,
+    sweep,
+)
 from mosaik_dcop.errors import InputError, MosaikDcopError
 
 app = typer.Typer(
@@ -21,6 +32,7 @@ for command in (
     export.export,
     compare.compare,
     sweep.sweep,
+    stability.stability,
     scenarios.scenarios,
     inspect.inspect,
     solve.solve,

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from mosaik_dcop.errors import InputError
+
 
 def export(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result folder of a run.")],
@@ -14,9 +16,13 @@ def export(
     tables: Annotated[
         list[str] | None, typer.Option("--table", help="Only this table; may be repeated.")
     ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
 ) -> None:
     """Write a run's metrics and tables to Excel or CSV."""
     from mosaik_dcop.analysis.results import load_results
+    from mosaik_dcop.study.manifests import read_manifest
 
-    load_results(folder).export(out, tables)
+    if read_manifest(folder, "sweep") or read_manifest(folder, "comparison"):
+        raise InputError(f"{folder}: holds many runs, and has their tables as CSV files already")
+    load_results(folder).export(out, tables, force=force)
     print(f"The tables are in {out}")

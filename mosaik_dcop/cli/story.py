@@ -100,7 +100,7 @@ def _print_facts(results: Results) -> None:
     for label, text in (
         ("Left dark", _reasons(results)),
         ("Customers", _reliability(summary)),
-        ("Grid", _grid(summary)),
+        ("Grid", _grid(summary, "frequency" in results.scenario)),
         ("Dispatch", _economics(summary)),
         ("Agents", _effort(summary)),
     ):
@@ -130,7 +130,7 @@ def _reliability(summary: dict[str, float]) -> str:
     )
 
 
-def _grid(summary: dict[str, float]) -> str:
+def _grid(summary: dict[str, float], frequency_binds: bool) -> str:
     if math.isnan(summary["vm_min_pu"]):
         return ""
     parts = [f"{summary['vm_min_pu']:.3f} to {summary['vm_max_pu']:.3f} pu"]
@@ -138,6 +138,7 @@ def _grid(summary: dict[str, float]) -> str:
         parts.append(f"loading up to {summary['max_loading_percent']:.0f} %")
     if summary["f_max_hz"] - summary["f_min_hz"] >= 0.01:
         parts.append(f"{summary['f_min_hz']:.2f} to {summary['f_max_hz']:.2f} Hz")
+        parts[-1] += " (no limit set)" * (not frequency_binds)
     parts.append(f"losses {wording.energy(summary['losses_mwh'])}")
     if summary["steps_with_violations"]:
         parts.append(

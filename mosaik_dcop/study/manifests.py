@@ -1,4 +1,4 @@
-"""The file that marks a folder as a sweep's or a comparison's, and gives its format version."""
+"""The file that marks a folder as that of a study with many runs, and gives its format version."""
 
 import json
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from mosaik_dcop.errors import InputError
 
-Kind = Literal["sweep", "comparison"]
+Kind = Literal["sweep", "comparison", "stability-test"]
 FORMAT_VERSION = 1
 
 
