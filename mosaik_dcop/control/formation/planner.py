@@ -1,6 +1,7 @@
 """A regional agent's solve in the control loop: weighted load first, few operations second."""
 
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,24 +42,36 @@ def _serve_most(feeder: Feeder, part: frozenset[str]) -> tuple[Model, Answer]:
     model = _model(feeder, part, taken)
     best = model.milp.solve(_FOR_LOAD)
     for _ in range(_MOST_TIES_TRIED):
-        if best.values is None or not (offer := ties.next_to_try(taken, model.plan(best.values))):
+        if best.values is None:
+            break
+        plan = model.plan(best.values)
+        if not (offer := ties.next_to_try(taken, plan)):
             break
         crossing, unserved = offer
         wider = _model(feeder, part, [*taken, crossing])
         enough = best.objective + _LEAST_GAIN * unserved
-        if _relaxed_optimum(wider) < enough:
+        if len(wider.routes) == len(model.routes) or _relaxed_optimum(wider) < enough:
             continue
-        answer = wider.milp.solve(_FOR_LOAD)
+        answer = wider.milp.solve(_FOR_LOAD, start=wider.values_of(plan))
         if answer.objective >= enough:
             model, best = wider, answer
             taken.append(crossing)
+    if any(e.is_tie and e.switch != Switch.OPEN and e.ends[0] in part for e in feeder.lines):
+        # HiGHS's bound holds for the ties taken, and others might serve more.
+        best = replace(best, bound=_all_worth(feeder, part))
     return model, best
+
+
+def _all_worth(feeder: Feeder, part: frozenset[str]) -> float:
+    loads = (load for load in feeder.loads if load.node in part and load.switch != Switch.OPEN)
+    return sum(load.weight * load.p_kw for load in loads)
 
 
 def _model(feeder: Feeder, part: frozenset[str], crossings: list[Crossing]) -> Model:
     model = Model(feeder, part, allow_dark=True, crossings=crossings)
-    # With so few nodes to spend, restarts and strong branching cost more than they bring.
+    # With so few nodes to spend, these cost more than they bring.
     model.milp.highs.setOptionValue("mip_allow_restart", False)
+    model.milp.highs.setOptionValue("mip_allow_cut_separation_at_nodes", False)
     model.milp.highs.setOptionValue("mip_pscost_minreliable", 0)
     return model
 

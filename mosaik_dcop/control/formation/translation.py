@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mosaik_dcop.control.network import Choice, Edge, Network, Unit
+from mosaik_dcop.control.radial import radial_flow
 from mosaik_dcop.protocol import Mode
 from mosaik_dcop.solvers.formation.feeder import (
     Bus,
@@ -47,12 +48,16 @@ def to_choice(network: Network, plan: Plan) -> Choice:
     demand_share, infeed_share, unit_share, _ = np.split(shares, sizes)
     mode = np.where(unit_share > 0, Mode.FOLLOWING, Mode.OFF).astype(np.int8)
     mode[np.array(forming_units(network), int)[list(plan.forming)]] = Mode.FORMING
-    unit_mva = np.full(len(network.units), complex(np.nan, np.nan))
-    for position, (unit, share) in enumerate(zip(network.units, unit_share, strict=True)):
-        output_mva = share * _follower_mva(network, unit)
-        if share > 0 and abs(output_mva - unit.own_mva) > 1e-6 * abs(output_mva):
-            unit_mva[position] = output_mva
     closed = np.isin(np.arange(len(network.edges)), plan.closed)
+    unit_mva = np.full(len(network.units), complex(np.nan, np.nan))
+    former = radial_flow(network, Choice(closed, demand_share, infeed_share, mode, unit_mva)).former
+    for position in np.flatnonzero(unit_share > 0):
+        unit = network.units[position]
+        output_mva = unit_share[position] * _follower_mva(network, unit)
+        is_as_usual = abs(output_mva - unit.own_mva) <= 1e-6 * abs(output_mva)
+        # Without a set-point a gen holds its own voltage, against that of a microgrid's generator.
+        if not (is_as_usual and network.units[former[unit.node]].external):
+            unit_mva[position] = output_mva
     return Choice(closed, demand_share, infeed_share, mode, unit_mva)
 
 

@@ -61,6 +61,18 @@ class Model:
             forming=tuple(route.generator for route in routes if route.parent is None),
         )
 
+    def values_of(self, plan: Plan) -> dict[int, float]:
+        """The v and γ of a plan, as a start for the solver."""
+        closed, shares = set(plan.closed), dict(plan.served)
+        values: dict[int, float] = {}
+        for route, v, loads in zip(self.routes, self.v, self.gamma, strict=True):
+            if route.parent is None:
+                values[v] = float(route.generator in plan.forming)
+            else:
+                values[v] = values[self.v[route.parent]] * (route.line in closed)
+            values |= {γ: values[v] * shares.get(load, 0.0) for load, γ in loads.items()}
+        return values
+
     def _is_whole(self, load: int) -> bool:
         return self._feeder.loads[load].least_share == 1
 
