@@ -74,8 +74,8 @@ class FrequencySettings(Section):
         for number, (earlier, later) in enumerate(pairwise(stages or ()), start=1):
             if later.below_hz >= earlier.below_hz:
                 raise ValueError(
-                    f"the stages are out of order: below_hz of stage {number} is "
-                    f"{later.below_hz:g}, which is not below the {earlier.below_hz:g} before it"
+                    f"the stages are out of order: shedding[{number}].below_hz is "
+                    f"{later.below_hz:g}, but must be below the {earlier.below_hz:g} before it"
                 )
         if (total := sum(stage.share for stage in stages or ())) > 1 + 1e-9:
             raise ValueError(f"the stages' shares add up to {total:g}, more than all load")
