@@ -7,7 +7,7 @@ from mosaik_dcop.control.islanding.census import serve_all, take_census
 from mosaik_dcop.control.islanding.exchange import exchange_branches
 from mosaik_dcop.control.islanding.forest import grow_forest
 from mosaik_dcop.control.islanding.options import Options
-from mosaik_dcop.control.islanding.shedding import Shedding
+from mosaik_dcop.control.islanding.shedding import shed
 from mosaik_dcop.control.islanding.site import Reading, Site
 from mosaik_dcop.control.islanding.state import Limits, State, learn
 
@@ -45,5 +45,5 @@ async def agent(node: Node, briefing: Briefing) -> State:
     if await exchange_branches(node, state, options.exchanges):
         below, whole = await take_census(node, state)
     serve_all(state, whole)
-    await Shedding(node, state, below, whole, options.power_levels, briefing.safety).run()
+    await shed(node, state, below, whole, options.power_levels, briefing.safety)
     return state

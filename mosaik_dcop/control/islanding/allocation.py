@@ -5,12 +5,12 @@ rounds only its sum. Every plan is surveyed in exact MW afterwards, so rounding 
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mosaik_dcop.agents import Node
+from mosaik_dcop.control.islanding.capacities import Capacities
 from mosaik_dcop.control.islanding.census import Census, output_mva, rating_mw, usual_mw
 from mosaik_dcop.control.islanding.state import State
 from mosaik_dcop.control.network import Demand, Unit
@@ -41,21 +41,6 @@ class Scale(NamedTuple):
         return math.ceil(self.span_mw / self.quantum_mw) + 1
 
 
-@dataclass
-class Terms:
-    """The capacities and prices under which one agent solves. Capacities only ever shrink."""
-
-    import_mw: float
-    export_mw: float
-    """Over the uplink, or from the forming source at a root."""
-    unit_mw: dict[int, float]
-    infeed_share: dict[int, float]
-    burden: complex = 0j
-    """What a MW (real part) and a Mvar drawn here do to the limits that were passed."""
-    charging_price: float = 0.0
-    """Per Mvar that live lines and cables make."""
-
-
 class Allocation(NamedTuple):
     energised: bool
     inflow_mw: float
@@ -63,10 +48,15 @@ class Allocation(NamedTuple):
 
 
 async def allocate(
-    node: Node, state: State, whole: Census, terms: Terms, scale: Scale, above: Scale | None
+    node: Node,
+    state: State,
+    whole: Census,
+    capacities: Capacities,
+    scale: Scale,
+    above: Scale | None,
 ) -> Allocation:
     """Run DPOP with the whole subtree, and with the parent if it gives its scale as `above`."""
-    model = _Model(node.name, state, whole, terms, scale)
+    model = _Model(node.name, state, whole, capacities, scale)
     model.add_links(above)
     for position, demand in state.site.demands.items():
         model.add_demand(position, demand)
@@ -82,11 +72,13 @@ async def allocate(
 
 
 class _Model:
-    def __init__(self, name: str, state: State, whole: Census, terms: Terms, scale: Scale) -> None:
+    def __init__(
+        self, name: str, state: State, whole: Census, capacities: Capacities, scale: Scale
+    ) -> None:
         self._name, self._state, self._whole = name, state, whole
-        self._terms, self._scale = terms, scale
+        self._capacities, self._scale = capacities, scale
         # Only tied loads and line charging can make it worthwhile to leave a node dark.
-        self._live = f"live {name}" if whole.tied_loads or terms.charging_price else None
+        self._live = f"live {name}" if whole.tied_loads or capacities.charging_price else None
         self._variables: dict[str, Variable] = {}
         self._costs: list[Cost] = []
         self._balance: dict[str, int] = {}  # Eq. 2
@@ -95,13 +87,13 @@ class _Model:
         return Part(self._variables, tuple(self._costs), (Balance(self._balance),))
 
     def add_links(self, above: Scale | None) -> None:
-        state, terms, outer = self._state, self._terms, above or self._scale
+        state, capacities, outer = self._state, self._capacities, above or self._scale
         holders = 2 if above else 1
         if self._live:
             self._add_live(holders)
         low, high = (
             math.floor(min(max(mw, 0) / outer.quantum_mw + 1e-9, outer.most))
-            for mw in (terms.export_mw, terms.import_mw)
+            for mw in (capacities.export_mw, capacities.import_mw)
         )
         levels = range(-low, high + 1)  # Eq. 6
         costs = np.zeros(len(levels))
@@ -121,7 +113,7 @@ class _Model:
         assert self._live is not None
         site = self._state.site
         self._variables[self._live] = Variable(range(2), holders)
-        cost = -self._terms.charging_price * min(site.node.fixed_mva.imag, 0)
+        cost = -self._capacities.charging_price * min(site.node.fixed_mva.imag, 0)
         least_worth = _CHARGING_BONUS * self._whole.priority * self._scale.quantum_mw
         self._costs.append(Cost((self._live,), np.array([0, cost - least_worth])))
         for child in self._state.children:
@@ -135,7 +127,7 @@ class _Model:
         size = self._scale.levels(demand.mva.real)
         worth = max(demand.priority, 1e-6) * demand.mva.real
         worth *= math.exp(
-            -min(max((self._terms.burden.conjugate() * demand.mva).real / worth, -1), 5)
+            -min(max((self._capacities.burden.conjugate() * demand.mva).real / worth, -1), 5)
         )
         levels = range(min(size, self._scale.most) + 1)
         share = np.array(levels) / size if size else np.ones(1)
@@ -150,7 +142,9 @@ class _Model:
     def add_infeed(self, position: int) -> None:
         p_mw = self._state.site.infeeds[position].mva.real
         size = self._scale.levels(abs(p_mw))
-        levels = range(min(int(size * self._terms.infeed_share[position]), self._scale.most) + 1)
+        levels = range(
+            min(int(size * self._capacities.infeed_share[position]), self._scale.most) + 1
+        )
         bonus = (_INFEED_BONUS if p_mw > 0 else _CHARGING_BONUS) * self._whole.priority
         costs = -bonus * self._scale.quantum_mw * np.array(levels)
         self._add(f"infeed {position}", 1 if p_mw > 0 else -1, levels, costs)
@@ -159,7 +153,7 @@ class _Model:
         """Eq. 4."""
         unit, most = self._state.site.units[position], self._scale.most
         low = max(self._scale.levels(min(usual_mw(unit, self._whole), 0)), -most)
-        levels = range(low, min(self._scale.levels(self._terms.unit_mw[position]), most) + 1)
+        levels = range(low, min(self._scale.levels(self._capacities.unit_mw[position]), most) + 1)
         self._add(f"unit {position}", 1, levels, self._redispatch(unit, levels))
 
     def _redispatch(self, unit: Unit, levels: range) -> np.ndarray:
@@ -180,15 +174,22 @@ class _Model:
             self._costs.append(Cost((name,), costs))
 
     def apply(self, values: dict[str, int]) -> None:
-        state, site, scale, terms = self._state, self._state.site, self._scale, self._terms
+        state, site, scale, capacities = (
+            self._state,
+            self._state.site,
+            self._scale,
+            self._capacities,
+        )
         for k, demand in site.demands.items():
             size = scale.levels(demand.mva.real)
             state.demand_share[k] = values[f"load {k}"] / size if size else 1.0
         for k, infeed in site.infeeds.items():
             size = scale.levels(abs(infeed.mva.real))
-            state.infeed_share[k] = values[f"infeed {k}"] / size if size else terms.infeed_share[k]
+            state.infeed_share[k] = (
+                values[f"infeed {k}"] / size if size else capacities.infeed_share[k]
+            )
         for k in state.unit_mva:
             level, p_mw = values[f"unit {k}"], usual_mw(site.units[k], self._whole)
             if level != scale.levels(p_mw):
                 p_mw = level * scale.quantum_mw
-            state.unit_mva[k] = output_mva(state, self._whole, k, min(p_mw, terms.unit_mw[k]))
+            state.unit_mva[k] = output_mva(state, self._whole, k, min(p_mw, capacities.unit_mw[k]))

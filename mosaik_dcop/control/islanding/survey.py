@@ -48,6 +48,11 @@ class Survey(NamedTuple):
     need: Bound
     room: Bound
 
+    def is_troubled_at(self, squared_pu: float) -> bool:
+        """Whether a limit in the subtree is passed, with this voltage at its top."""
+        low_pu, high_pu = self.need.squared_pu - TOLERANCE, self.room.squared_pu + TOLERANCE
+        return bool(self.sums.overloads) or not low_pu <= squared_pu <= high_pu
+
 
 DARK = Survey(Sums(), Bound(-math.inf, 0.0), Bound(math.inf, 0.0))
 
@@ -71,12 +76,11 @@ async def survey(
         min([room, *(each.room for each in below)]),
     )
     stays_off = not state.on_external_grid if link is None else not link.closed
-    idle = sums.is_idle
-    if not energised or (stays_off and (idle or (link is None and not sums.served_mw))):
+    if not energised or (stays_off and (sums.is_idle or (link is None and not sums.served_mw))):
         mine = DARK
     if link is not None and state.parent is not None:
         # The voltage of a subtree that serves nobody is no reason to shed load elsewhere.
-        _, *bounds = DARK if idle and link.switchable else mine
+        _, *bounds = DARK if sums.is_idle and link.switchable else mine
         drop_pu, slope = link.drop_pu(inflow_mva), pu_per_mw(state, whole)
         at_parent = [
             (bound.squared_pu + drop_pu, bound.pu_per_mw + slope, sums.ordinary_mw)
