@@ -88,6 +88,7 @@ class _Search:
         if situation.observation.accepted:
             self._held_worth = sum(d.priority * d.mva.real * d.share for d in self._network.demands)
         self._troubled = np.zeros(len(self._network.nodes), bool)
+        self._was_closed = self._network.present_choice().closed
         self.is_settled = False
         """A plan has held that meets the bound found before any tightening."""
 
@@ -99,7 +100,13 @@ class _Search:
         """First hold the trees and only shed, then let the agents change them."""
         *earlier, final = self._levelled_stages()
         yield from self.follow(self._holding(final))
-        yield from self.follow(_Attempt(Capacities(self._network), final))
+        free = _Attempt(Capacities(self._network), final)
+        if not self.is_settled:
+            yield from self.try_once(free)
+        if free.saw_low_voltage and (free.closed & ~final).any():
+            # Levelling is blind to ratings. These trees keep them, and are still nearly level.
+            yield from self.follow(self._holding(free.closed))
+        yield from self.follow(free)
         if self.is_settled:
             # An earlier stage may do as well with less switching.
             for closed in earlier[1 : 1 + _EARLIER_STAGES]:
@@ -110,7 +117,10 @@ class _Search:
         """Propose a plan, and tighten by the verdict. True if the plan holds and none is better."""
         translation, capacities = self._translation, attempt.capacities
         problem = translation.problem(capacities, attempt.closed)
-        result = restore(problem, self._options, self._links, translation.sites)
+        options = self._options
+        if attempt.holds_trees:
+            options = options.model_copy(update={"patience": 1})  # there is little to search
+        result = restore(problem, options, self._links, translation.sites)
         choice = capacities.curtailed(translation.choice(result, capacities))
         worth, bound = result.history[-1]
         traffic, self._unreported = self._unreported + result.traffic, Traffic()
@@ -118,6 +128,7 @@ class _Search:
         verdict = yield Proposal(plan, worth, bound, traffic, " ".join(result.notes))
         if self._first_bound is None:
             self._first_bound = bound
+        self._was_closed |= choice.closed
         self._note_trouble(choice, verdict)
         attempt.learn(choice, verdict)
         if verdict.accepted:
@@ -143,10 +154,13 @@ class _Search:
         self._troubled |= np.isin(former, [-1, *(former[node] for node in nodes if node >= 0)])
 
     def _levelled_stages(self) -> list[np.ndarray]:
-        """Which edges are closed, from the present trees to the most level ones."""
+        """Which edges are closed, from the present trees to the most level ones.
+
+        Away from trouble, only the ties that an earlier proposal needed may close.
+        """
         network, capacities = self._network, Capacities(self._network)
         for position, edge in enumerate(network.edges):
-            if not (edge.closed or self._troubled[edge.one] or self._troubled[edge.other]):
+            if not (self._was_closed[position] or self._troubled[[edge.one, edge.other]].any()):
                 capacities.edge_mw[position] = 0
         problem = self._translation.problem(capacities, network.present_choice().closed)
         stages, self._unreported = levelled(problem, self._links, self._translation.sites)

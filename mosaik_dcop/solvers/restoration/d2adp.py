@@ -20,7 +20,7 @@ from mosaik_dcop.solvers.restoration.prices import clear_market, polyak_step
 from mosaik_dcop.solvers.restoration.problem import Options
 from mosaik_dcop.solvers.restoration.subproblem import Response, Subproblem
 from mosaik_dcop.solvers.restoration.survey import Classes, Totals, agree_classes, agree_totals
-from mosaik_dcop.solvers.restoration.tbdp import Choice, agree_k, choose_loads
+from mosaik_dcop.solvers.restoration.tbdp import Choice, Tbdp, agree_k
 
 _REGION_NODES = 50
 """Branch-and-bound nodes for one region's MILP. Its bound holds wherever the search stops."""
@@ -94,13 +94,13 @@ async def operate(node: Node, data: tuple[Region, Options]) -> Record:
 async def plain(agent: Agent, record: Record, options: Options) -> None:
     subproblem = Subproblem(agent.region, record.totals, integer=True)
     prices = dict.fromkeys(agent.region.peers, 0.0)
-    k = options.k or await agree_k(agent)
+    tbdp = Tbdp(agent, options.k or await agree_k(agent))
     damping, least_dual, idle = 1.0, math.inf, 0
     while True:
         response = _solve_region(subproblem, prices, record, options)
         dual = await record.add_bound(agent, response.bound)
         forest = await _extract_feeder_trees(agent, response)
-        await record.add_plan(agent, await choose_loads(agent, forest, k))
+        await record.add_plan(agent, await tbdp.choose_loads(forest))
         if record.ends(options):
             return
         # Eq. 18 aims at the plan's worth. While that is far too low, the prices swing for ever.
@@ -112,9 +112,9 @@ async def plain(agent: Agent, record: Record, options: Options) -> None:
 
 
 async def improved(agent: Agent, record: Record, options: Options) -> None:
-    region = agent.region
+    region, tbdp = agent.region, Tbdp(agent, options.k)
     forest = await span(agent, {number: arc.length for number, arc in region.arcs.items()})
-    await record.add_plan(agent, await choose_loads(agent, forest, options.k))
+    await record.add_plan(agent, await tbdp.choose_loads(forest))
     reached = [load.weight for load in region.loads.values() if load.vertex in forest.children]
     await record.add_bound(agent, math.fsum(reached))
     if record.ends(options):
@@ -132,29 +132,29 @@ async def improved(agent: Agent, record: Record, options: Options) -> None:
         for _ in range(_EXCHANGE_ROUNDS):
             moved = await exchange.round(forest, next(noises) if stuck else 0.0)
             forest, stuck = moved or forest, moved is None
-        await record.add_plan(agent, await choose_loads(agent, forest, options.k))
+        await record.add_plan(agent, await tbdp.choose_loads(forest))
         if len(record.history) % _MILP_EVERY == 0:
             response = _solve_region(subproblem, prices, record, options)
             dual = await record.add_bound(agent, response.bound)
             wanted = response.flows if small else forest.arcs
             lengths = {arc: 1.0 if arc in wanted else 1e6 for arc in region.arcs}
             extracted = await span(agent, lengths)
-            if await record.add_plan(agent, await choose_loads(agent, extracted, options.k)):
+            if await record.add_plan(agent, await tbdp.choose_loads(extracted)):
                 forest = extracted
             prices = await polyak_step(agent, prices, response, dual - record.worth)
         if record.ends(options) or record.stalls(options):
             break
     if record.totals.counts_operations:
-        await _undo_needless_switching(agent, record, classes, options)
+        await _undo_needless_switching(agent, record, classes, tbdp)
 
 
 async def _undo_needless_switching(
-    agent: Agent, record: Record, classes: Classes, options: Options
+    agent: Agent, record: Record, classes: Classes, tbdp: Tbdp
 ) -> None:
     """Make the exchanges that save operations for as long as the plan loses nothing by them."""
     exchange = BranchExchange(agent, classes, record.totals, pull=False)
     while record.choice and (forest := await exchange.round(record.choice.forest, 0.0)):
-        if not await record.add_plan(agent, await choose_loads(agent, forest, options.k)):
+        if not await record.add_plan(agent, await tbdp.choose_loads(forest)):
             break
     record.history[-1] = (record.worth, record.bound)
 
@@ -174,7 +174,7 @@ async def central(agent: Agent, record: Record, options: Options) -> None:
     }
     agent = replace(agent, region=replace(region, loads=loads))
     forest = await _extract_feeder_trees(agent, response)
-    await record.add_plan(agent, await choose_loads(agent, forest, None))
+    await record.add_plan(agent, await Tbdp(agent, None).choose_loads(forest))
     record.ends(options)
 
 

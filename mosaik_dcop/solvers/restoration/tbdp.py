@@ -16,7 +16,7 @@ import numpy as np
 from mosaik_dcop.errors import TooLargeError
 from mosaik_dcop.solvers.restoration.agent import Agent
 from mosaik_dcop.solvers.restoration.forest import Forest, sweep_down, sweep_up
-from mosaik_dcop.solvers.restoration.network import Load, Region
+from mosaik_dcop.solvers.restoration.network import Load
 
 _TABLE_ENTRIES = 256
 """Without K, a longer table keeps only the best entry in each of this many bands of power."""
@@ -57,29 +57,54 @@ async def agree_k(agent: Agent) -> float:
     return min(_PAPER_K, max(_PAPER_K * least, total / _MOST_STEPS))
 
 
-async def choose_loads(agent: Agent, forest: Forest, k: float | None) -> Choice:
-    """Tables go up each tree, its source picks the best entry, and the picks come down."""
-    tables = _Tables(agent.region, forest, k)
-    await sweep_up(agent, forest, "table", tables.build)
-    await sweep_down(agent, forest, "pick", tables.pick)
-    shares = dict(sorted(tables.shares.items()))
-    worth = math.fsum(agent.region.loads[load].weight * share for load, share in shares.items())
-    return Choice(forest, frozenset(tables.live), shares, worth)
+class _Built(NamedTuple):
+    arc: int | None
+    children: list[np.ndarray]
+    table: np.ndarray
 
 
-class _Tables:
-    def __init__(self, region: Region, forest: Forest, k: float | None) -> None:
-        self._region, self._forest, self._k = region, forest, k
+class Tbdp:
+    """One region's part. It keeps its tables, so a subtree that has not changed costs nothing."""
+
+    def __init__(self, agent: Agent, k: float | None) -> None:
+        self._agent, self._region, self._k = agent, agent.region, k
+        self._built: dict[int, _Built] = {}
         self._joins: dict[int, list[_Join]] = {}
         self._entries: dict[int, range | list[int]] = {}
         """For each entry that a vertex sent up, the entry of its last join, or `_DARK`."""
-        self.shares: dict[int, float] = {}
-        self.live: set[int] = set()
 
-    def build(self, vertex: int, children: list[np.ndarray]) -> np.ndarray:
+    async def choose_loads(self, forest: Forest) -> Choice:
+        """Tables go up each tree, its source picks the best entry, and the picks come down."""
+        shares: dict[int, float] = {}
+        live: set[int] = set()
+
+        def table(vertex: int, children: list[np.ndarray]) -> np.ndarray:
+            arc, built = forest.parent.get(vertex), self._built.get(vertex)
+            if not (built and built.arc == arc and _are_equal(built.children, children)):
+                built = _Built(arc, children, self._build(vertex, arc, children))
+                self._built[vertex] = built
+            return built.table
+
+        def pick(vertex: int, sent: int | None) -> list[int]:
+            entry = _DARK if sent == _DARK else self._entries[vertex][-1 if sent is None else sent]
+            if entry == _DARK:
+                return [_DARK] * len(forest.children[vertex])
+            if sent is not None:
+                live.add(forest.parent[vertex])
+            picks, own = self._traced(vertex, entry), self._region.loads_at[vertex]
+            for load, picked in zip(own, picks, strict=False):
+                if share := self._region.loads[load].shares[picked]:
+                    shares[load] = share
+            return picks[len(own) :]
+
+        await sweep_up(self._agent, forest, "table", table)
+        await sweep_down(self._agent, forest, "pick", pick)
+        worth = math.fsum(self._region.loads[load].weight * shares[load] for load in shares)
+        return Choice(forest, frozenset(live), dict(sorted(shares.items())), worth)
+
+    def _build(self, vertex: int, arc: int | None, children: list[np.ndarray]) -> np.ndarray:
         """Eq. 22, one load or child at a time."""
         region = self._region
-        arc = self._forest.parent.get(vertex)
         parts = [self._table_of(region.loads[load]) for load in region.loads_at[vertex]] + children
         least = [float(part[0, 0]) if part.size else 0.0 for part in parts]
         table = np.array([[-region.infeed.get(vertex, 0.0)], [0.0]])
@@ -109,23 +134,12 @@ class _Tables:
         self._entries[vertex] = [_DARK, *range(worthless, table.shape[1])]
         return np.concatenate((_NOTHING, table[:, worthless:]), axis=1)
 
-    def pick(self, vertex: int, sent_entry: int | None) -> list[int]:
-        """Trace an entry of the vertex's table back to its loads and its children's tables."""
-        if sent_entry is None:
-            entry = self._entries[vertex][-1]
-        else:
-            entry = _DARK if sent_entry == _DARK else self._entries[vertex][sent_entry]
-        if entry == _DARK:
-            return [_DARK] * len(self._forest.children[vertex])
-        if sent_entry is not None:
-            self.live.add(self._forest.parent[vertex])
-        picks: list[int] = []
+    def _traced(self, vertex: int, entry: int) -> list[int]:
+        """The entry of each load's table, and then of each child's, behind one of the vertex's."""
+        picks = []
         for join in reversed(self._joins[vertex]):
             entry, picked = divmod(int(join.pairs[entry]), join.width)
             picks.append(picked)
-        for load in self._region.loads_at[vertex]:
-            if share := self._region.loads[load].shares[picks.pop()]:
-                self.shares[load] = share
         return picks[::-1]
 
     def _table_of(self, load: Load) -> np.ndarray:
@@ -133,6 +147,11 @@ class _Tables:
         if self._k is not None:
             worth = [float(math.floor(each / self._k * _ROUNDING)) for each in worth]  # Eq. 23
         return np.array(([load.demand * share for share in load.shares], worth))
+
+
+def _are_equal(old: list[np.ndarray], new: list[np.ndarray]) -> bool:
+    pairs = zip(old, new, strict=True)
+    return len(old) == len(new) and all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
 def _join(
