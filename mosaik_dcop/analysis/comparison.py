@@ -134,6 +134,8 @@ def compare(
             errors[method] = str(error) if isinstance(error, MosaikDcopError) else repr(error)
         write_manifest(folder, "comparison", manifest)
     outcome = Comparison(folder)
+    for results in outcome.results.values():
+        results._record.net = net  # reading it back would take longer than a small run
     write_csv([outcome.table.reset_index()], folder / TABLE)
     outcome.report()
     return outcome

@@ -51,7 +51,7 @@ class Record:
         self.scenario: dict[str, Any] = self.reader.manifest["scenario"]
         self.step_s: float = self.scenario["step"]
         self.method: str = self.scenario["controller"]["method"]
-        self._net = net
+        self.net = net
         self._tables: dict[str, pd.DataFrame] = {}
 
     @cached_property
@@ -64,7 +64,7 @@ class Record:
         from mosaik_dcop.grid.grid import describe
         from mosaik_dcop.grid.loading import load_net
 
-        net = load_net(GRID, self.reader.folder) if self._net is None else self._net
+        net = load_net(GRID, self.reader.folder) if self.net is None else self.net
         return describe(net, self.settings, self.step_s)
 
     @cached_property
