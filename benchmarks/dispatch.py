@@ -2,7 +2,7 @@
 
 HiGHS stops as soon as it holds a schedule within the problem's tolerance of the best known, so it
 is not charged for proving anything, nor for building its model. Ours runs to its own end.
-Name problems on the command line to run only those.
+Name problems on the command line to run others, such as `ieee30`.
 """
 
 import json
@@ -17,7 +17,7 @@ from mosaik_dcop.solvers.problems import solve
 from tests.dispatch.central import central_model, judged_welfare
 
 CAP_S = 120.0
-COMPARED = ("ieee5", "ieee14", "ieee30", "ieee57", "ieee118")
+COMPARED = ("ieee57", "ieee118")
 
 
 def by_prices(case: dict[str, Any]) -> tuple[float, float, int]:

@@ -67,6 +67,7 @@ def test_a_long_horizon_with_few_schedules_is_solved_row_by_row():
 
 
 @pytest.mark.parametrize("periods", [1, 3, 24])
+@pytest.mark.slow
 def test_refuses_a_large_case_within_the_memory_limit(periods):
     case = congested_problem(0, buses=30, periods=periods)
     deeds(congested_problem(0, buses=2, periods=1))  # loads the kernel

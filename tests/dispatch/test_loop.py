@@ -72,12 +72,14 @@ def test_an_overload_that_only_the_ac_flow_shows_is_cured_by_feedback(run):
     assert results.prices.price_per_mwh.tolist() == pytest.approx([50, 90], abs=0.5)
 
 
+@pytest.mark.slow
 def test_an_overload_of_the_healthy_grid_is_cured_too(run):
     sources = [GRID, {"bus": 1, "p_max_mw": 2, "cost": {"c1": 90}}]
     results = run(feeder([4.0], max_i_ka=0.1), sources=sources)
     assert 97 < results.branches.loading_percent[0] <= 100
 
 
+@pytest.mark.slow
 def test_a_cheap_unit_is_held_back_by_the_voltage_that_it_raises(run):
     sources = [GRID, {"bus": 2, "name": "far", "p_max_mw": 10, "cost": {"c1": 5}}]
     results = run(feeder([0.5, 0.5], km=10), sources=sources, limits={"vm_max_pu": 1.05})
@@ -99,6 +101,7 @@ def test_the_slack_stays_within_its_limit_with_the_losses_included(run):
     assert 2.98 < output_mw(results, "grid")[0] <= 3.0
 
 
+@pytest.mark.slow
 def test_a_slow_unit_ramps_up_before_the_forecast_peak(run):
     slow = {"bus": 1, "name": "slow", "p_max_mw": 3, "ramp_mw_per_min": 1 / 60, "cost": {"c1": 90}}
     profiles = ["load.0.p_mw", 2, 2, 2, 5]
@@ -130,6 +133,7 @@ def test_a_flexible_load_stops_where_its_marginal_utility_meets_the_price(run, r
     assert results.summary["energy_not_served_mwh"] == 0
 
 
+@pytest.mark.slow
 def test_surplus_infeed_is_curtailed_where_it_cannot_be_exported(run):
     net = feeder([1.0], km=0.01)
     pp.create_sgen(net, 1, p_mw=3.0)
@@ -168,6 +172,7 @@ def test_dispatch_waits_for_its_interval(run):
 
 
 @pytest.mark.parametrize("algorithm", ["deeds", "r-deeds"])
+@pytest.mark.slow
 def test_the_papers_algorithms_run_in_the_loop(run, algorithm):
     sources = [GRID, {"bus": 2, "name": "dg", "p_max_mw": 2, "cost": {"c1": 30, "c2": 10}}]
     options = {"algorithm": algorithm, "step_mw": 0.05}
@@ -182,6 +187,7 @@ def test_a_table_too_large_names_the_island_and_its_step(run):
         run(feeder([1.0]), dispatch=options, sources=sources)
 
 
+@pytest.mark.slow
 def test_the_log_says_when_r_deeds_gives_up_on_a_schedule_that_may_exist(run):
     sources = [GRID, {"bus": 1, "p_max_mw": 2, "cost": {"c1": 90}}]
     options = {"algorithm": "r-deeds", "iterations": 1}
@@ -196,6 +202,7 @@ def test_a_missing_gpu_is_refused_before_the_first_step(run, monkeypatch):
         run(feeder([1.0]), dispatch={"device": "gpu"}, sources=[GRID])
 
 
+@pytest.mark.slow
 def test_a_missing_cost_is_pointed_out(run):
     with pytest.warns(InputWarning, match="no cost is given for ext_grid 0"):
         run(feeder([1.0]))

@@ -29,6 +29,7 @@ def r_deeds(case, links=None, **options):
     return solve(Problem(**case), Options(algorithm="r-deeds", **options), links)
 
 
+@pytest.mark.slow
 def test_the_optimum_of_tiny_cases_lies_between_the_schedule_and_the_bound():
     feasible = solved = 0
     for seed in range(80):
@@ -112,6 +113,7 @@ def test_a_shortfall_in_a_later_window_is_proven_at_the_start():
         r_deeds(problem([generator("a", 10)], [load("b", [5, 5, 13])]))
 
 
+@pytest.mark.slow
 def test_the_memory_that_a_refusal_names_is_enough():
     case = congested_problem(0, buses=12, periods=3, headroom=9)
     r_deeds(case)  # loads the kernel
