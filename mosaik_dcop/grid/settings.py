@@ -309,9 +309,10 @@ class Event(OneOf):
     @field_validator("at", mode="plain", json_schema_input_type=str | float)
     @classmethod
     def _read_moment(cls, value: Any) -> float | datetime:
-        if re.fullmatch(r"\s*\d{1,2}:\d\d(:\d\d)?\s*", str(value)):
+        text = str(value).strip()
+        if re.fullmatch(r"\d{1,2}:\d\d(:\d\d)?", text):
             raise ValueError(
-                f"'{value}' could be a time of day or an offset; "
+                f"'{text}' could be a time of day or an offset; "
                 "write an offset such as 1h30min, or a date with the time"
             )
         try:
@@ -320,7 +321,12 @@ class Event(OneOf):
             try:
                 return parse_timestamp(value)
             except ValueError as no_timestamp:
-                raise ValueError(f"{no_offset} As a timestamp: {no_timestamp}") from None
+                # One complaint, about what the writer seems to have meant.
+                if re.fullmatch(r"(?i)([\d.,]+ ?(?![ap]m)[^\W\d]+ ?)+", text):
+                    raise no_offset from None
+                if len(re.findall(r"\d+", text)) > 2:
+                    raise no_timestamp from None
+        raise ValueError("write an offset such as 15min, or a timestamp such as 2026-06-01 08:00.")
 
 
 class GridSettings(Section):
