@@ -15,7 +15,7 @@ from mosaik_dcop.control.restoration.tightening import Capacities
 from mosaik_dcop.control.restoration.translation import Translation
 from mosaik_dcop.control.restoration.voltage import limit_for_voltage
 from mosaik_dcop.control.settings import ControllerSettings
-from mosaik_dcop.protocol import GridModel, Observation
+from mosaik_dcop.protocol import GridModel, Mode, Observation
 from mosaik_dcop.solvers.restoration import Options
 from mosaik_dcop.solvers.restoration.restore import levelled, restore
 
@@ -48,8 +48,7 @@ class Restoration(Method):
         present = _Attempt(Capacities(network), network.present_choice().closed)
         while present.goes_on and not present.saw_low_voltage:
             yield from search.try_once(present)
-        has_grid = any(unit.external for unit in network.units)
-        may_gain = present.saw_low_voltage or (has_grid and not search.is_settled)
+        may_gain = present.saw_low_voltage or search.grid_may_serve_more()
         if may_gain and self._options.algorithm == "d2adp-plus":
             yield from search.from_levelled_trees()
         yield from search.follow(present)
@@ -95,6 +94,17 @@ class _Search:
     def follow(self, attempt: _Attempt) -> Proposals:
         while attempt.goes_on and not self.is_settled:
             yield from self.try_once(attempt)
+
+    def grid_may_serve_more(self) -> bool:
+        """Whether a load that an external grid could reach has been dark or in trouble."""
+        network = self._network
+        everything = replace(
+            network.present_choice(),
+            closed=np.ones(len(network.edges), bool),
+            unit_mode=np.full(len(network.units), Mode.OFF),
+        )
+        wanting = network.live_nodes(everything) & self._troubled
+        return not self.is_settled and any(wanting[demand.node] for demand in network.demands)
 
     def from_levelled_trees(self) -> Proposals:
         """First hold the trees and only shed, then let the agents change them."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_dcop.control.network import Choice, Network
+from mosaik_dcop.control.network import Choice, Network, Unit
 from mosaik_dcop.control.radial import RadialFlow, radial_flow
 from mosaik_dcop.protocol import Mode, Observation, Violation
 
@@ -34,13 +34,15 @@ class Capacities:
         self.infeed_share = np.ones(len(network.infeeds))
         self.export_mw = np.full(len(network.nodes), math.inf)
         """Per node, the surplus that it may send towards its source. More is curtailed."""
+        self.counted_mw = np.array([demand.mva.real for demand in network.demands], float)
+        """Per demand, how much of a capacity it takes. This alone grows."""
 
     def tighten(self, choice: Choice, verdict: Observation) -> bool:
         """Rule the rejected choice out. False if nothing was left to tighten."""
-        limits = self.edge_mw, self.unit_mw, self.infeed_share, self.export_mw
+        limits = self.edge_mw, self.unit_mw, self.infeed_share, self.export_mw, self.counted_mw
         before = [each.copy() for each in limits]
         _Rejection(self, choice, verdict).relieve()
-        return any((new < old).any() for new, old in zip(limits, before, strict=True))
+        return any((new != old).any() for new, old in zip(limits, before, strict=True))
 
     def curtailed(self, choice: Choice) -> Choice:
         """The choice without the infeed that its trees can neither use nor export."""
@@ -126,16 +128,44 @@ class _Rejection:
                 return
 
     def _island(self, root: int, violation: Violation) -> None:
-        flow, units = self._flow, self._network.units
-        excess = violation.value - violation.limit
-        if violation.kind == "diverged":
-            self._scale_everything(root, _AFTER_DIVERGENCE)
-        elif violation.kind == "source_p":
+        flow, unit_mw = self._flow, self._capacities.unit_mw
+        position, excess = flow.former[root], violation.value - violation.limit
+        former = self._network.units[position]
+        units = [unit for unit in self._network.units if flow.former[unit.node] == position]
+        absorbs = violation.kind == "source_q" and excess < 0
+        is_standby = not (former.external or former.own_mva)
+        if violation.kind == "source_p":
             self._limit(root, flow.inflow_mva[root].real - excess, export=excess < 0)
-        elif excess > 0:
-            sources = [u.source for u in units if flow.former[u.node] == flow.former[root]]
-            made_mvar = self._verdict.flow.source_mva[sources].sum().imag
+        elif (absorbs or violation.kind == "diverged") and is_standby and _any_runs(units):
+            unit_mw[position] = 0  # it fights another unit's voltage, at any load
+        elif violation.kind == "diverged":
+            self._scale_everything(root, _AFTER_DIVERGENCE)
+        elif absorbs:
+            if is_standby:  # a smaller island has less charging
+                factor = min(violation.limit / violation.value, _BLIND_STEP)
+                self._limit(root, factor * flow.inflow_mva[root].real, export=False)
+        elif not (is_standby and self._count_reactive_power(position, excess)):
+            made_mvar = self._verdict.flow.source_mva[[unit.source for unit in units]].sum().imag
             self._scale_everything(root, 1 - excess / max(made_mvar, excess))
+
+    def _count_reactive_power(self, former: int, excess_mvar: float) -> bool:
+        """Let loads of a poor power factor take as much of the unit's P rating as of its Q rating.
+
+        A lower supply would only pass such a load on to the next unit. False if they are not the
+        cause.
+        """
+        unit, demands = self._network.units[former], self._network.demands
+        if unit.q_max_mvar <= 0:
+            return False
+        mw_per_mvar, counted_mw = unit.p_max_mw / unit.q_max_mvar, self._capacities.counted_mw
+        ours = [each.switchable and self._flow.former[each.node] == former for each in demands]
+        shares = self._choice.demand_share * ours
+        reactive_mw = np.array([each.mva.imag * mw_per_mvar for each in demands])
+        more_mw = np.maximum(reactive_mw - counted_mw, 0) * (shares > 0)
+        if more_mw @ shares < excess_mvar * mw_per_mvar:
+            return False
+        counted_mw += more_mw
+        return True
 
     def _scale(self, node: int, factor: float, by_current: bool) -> None:
         mva = self._flow.inflow_mva[node]
@@ -183,6 +213,10 @@ class _Rejection:
                 cut_mw = min(-limit_mw, max(unit.own_mva.real, 0))
                 unit_mw[position] = min(unit_mw[position], max(unit.own_mva.real - cut_mw, 0))
                 limit_mw += cut_mw
+
+
+def _any_runs(units: list[Unit]) -> bool:
+    return any(unit.own_mva for unit in units)
 
 
 def _generation_beyond(network: Network, flow: RadialFlow, top: int) -> np.ndarray:

@@ -56,8 +56,8 @@ class Translation:
             link = (count + rank, unit.node, (math.inf, 0.0), length, operations, unit.external)
             edges.append(solver.Edge(*link))
         loads = [
-            solver.Load(each.node, each.mva.real, each.priority * each.mva.real, _shares(each))
-            for each in network.demands
+            solver.Load(each.node, mw, each.priority * each.mva.real, _shares(each))
+            for each, mw in zip(network.demands, capacities.counted_mw.tolist(), strict=True)
         ]
         priority = _CHARGING_PRIORITY * min((d.priority or 1 for d in network.demands), default=1)
         for infeed in (network.infeeds[k] for k in self._charging):
