@@ -12,6 +12,8 @@ _CLASSES = {name: each for name, each in vars(protocol).items() if dataclasses.i
 
 
 def encode(message: Any) -> str:
+    if isinstance(message, str):  # on its way from one remote simulator to another
+        return message
     return base64.b64encode(wire.encode(_flatten(message))).decode("ascii")
 
 

@@ -113,7 +113,7 @@ def _remote_failures() -> Iterator[None]:
             raise InputError(error.remote_msg) from None
         raise MosaikDcopError(f"{error.source}: {error.remote_type}: {error.remote_msg}") from None
     except ConnectionClosedError as error:
-        raise MosaikDcopError(f"{error}. That process has printed the cause.") from None
+        raise MosaikDcopError(f"{error}. See that process's output for the cause.") from None
     except (ScenarioError, SimulationError, ConnectionError) as error:
         raise MosaikDcopError(str(error)) from error
 

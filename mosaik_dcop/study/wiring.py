@@ -1,5 +1,6 @@
 """Add our controller and our recorder to a mosaik world, be it a user's or our own."""
 
+import asyncio
 import contextlib
 import os
 from collections.abc import Coroutine, Iterator, Mapping
@@ -8,6 +9,7 @@ from typing import Any
 
 from mosaik.async_scenario import AsyncWorld, Entity
 from mosaik.starters import PythonStarter, get_starter_from_starter_config
+from mosaik_api_v3.connection import Channel, EndOfRequests
 
 from mosaik_dcop.control.settings import ControllerSettings
 from mosaik_dcop.errors import InputError
@@ -72,6 +74,7 @@ async def _add_controller(
     if starter and isinstance(settings, ControllerSettings):
         settings = settings.model_dump(mode="json", exclude_unset=True, by_alias=True)
     controller = await getattr(factory, CONTROLLER)(settings=settings, seed=seed)
+    _notice_hangups(world, grid, controller)
     world.connect(grid, controller, "observation", transform=_packing_for(controller))
     world.connect(controller, grid, "command", weak=True, transform=_packing_for(grid))
     world.max_loop_iterations = max(world.max_loop_iterations, _MOST_ROUNDS)
@@ -86,6 +89,7 @@ async def record(world: AsyncWorld, grid: Entity, recording: Recording) -> Entit
             f"{grid.sid}-recorder",
         )
     recorder = await getattr(factory, RECORDER)()
+    _notice_hangups(world, grid)
     world.connect(grid, recorder, "record")
     return recorder
 
@@ -121,6 +125,33 @@ def _inside(world: AsyncWorld, group: Any) -> Iterator[None]:
         yield
     finally:
         world.current_group = before
+
+
+def _notice_hangups(world: Any, *entities: Entity) -> None:
+    for entity in entities:
+        if entity.extra_info["remote"]:
+            world._proxies[entity.sid]._channel.__class__ = _WatchfulChannel
+
+
+class _WatchfulChannel(Channel):
+    """mosaik's own would wait for ever for a process that has died between two requests."""
+
+    async def send(self, value: Any) -> Any:
+        reply = asyncio.ensure_future(super().send(value))
+        try:
+            await asyncio.wait([reply, self._receiver_task], return_when=asyncio.FIRST_COMPLETED)
+            with contextlib.suppress(ConnectionError):
+                if reply.done():
+                    return reply.result()
+            raise asyncio.IncompleteReadError(b"", None)  # mosaik then names the simulator
+        finally:
+            reply.cancel()
+
+    async def close(self) -> None:
+        try:
+            await super().close()
+        except ConnectionError:  # it would hide the error that names the simulator
+            self._incoming_requests.put_nowait(EndOfRequests())
 
 
 def _packing_for(receiver: Entity) -> Any:
