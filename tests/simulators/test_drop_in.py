@@ -13,7 +13,7 @@ from pandapower.io_utils import to_dict_of_dfs
 
 from mosaik_dcop.errors import InputError
 from tests.grid.nets import feeder
-from tests.simulators.worlds import OURS, THEIRS, Setup, assert_same
+from tests.simulators.worlds import OURS, THEIRS, Setup, assert_same, small_net
 
 OUTPUTS = {
     "Bus": ("P[MW]", "Q[MVar]", "Vm[pu]", "Va[deg]"),
@@ -57,7 +57,12 @@ def random_inputs(setup, size_mw):
 
 @pytest.mark.parametrize(
     ("function", "size_mw"),
-    [("case33bw", 0.1), ("mv_oberrhein", 0.3), ("example_multivoltage", 0.005), ("case14", 5)],
+    [
+        ("case33bw", 0.1),
+        pytest.param("mv_oberrhein", 0.3, marks=pytest.mark.slow),
+        pytest.param("example_multivoltage", 0.005, marks=pytest.mark.slow),
+        pytest.param("case14", 5, marks=pytest.mark.slow),
+    ],
 )
 def test_every_output_equals_the_adapters(function, size_mw):
     net = getattr(networks, function)()
@@ -99,9 +104,10 @@ def test_dark_and_odd_elements_equal_the_adapters():
     assert np.isnan(seen["Bus-5", "Vm[pu]"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["voltage-dependent load", "dcline", "svc", "tap controller"])
 def test_nets_beyond_the_fast_path_equal_the_adapters(device):
-    net = networks.simple_four_bus_system() if device == "tap controller" else feeder()
+    net = networks.simple_four_bus_system() if device == "tap controller" else small_net()
     if device == "voltage-dependent load":
         net.load["const_z_p_percent"], net.load["const_i_q_percent"] = 60.0, 30.0
     elif device == "dcline":
@@ -121,7 +127,7 @@ def test_controlled_gens_equal_the_adapters():
             setup.send(gen.eid, "P[MW]", [0.2, 0.6, 0.1])
         setup.send("ControlledGen-0", "P[MW]", [0.3, 0.4])
 
-    net = feeder()
+    net = small_net()
     pp.create_gen(net, 2, 1.0, vm_pu=0.999, scaling=0.5)
     assert compare(script, net=net)["Gen-0", "P[MW]"] == pytest.approx([0.15, 0.2, 0.2])
 
@@ -134,7 +140,7 @@ def test_other_step_sizes_equal_the_adapters(step_size):
         setup.send("Bus-2", "P_load[MW]", [0.5, ..., 1.5] if step_size is None else [1, 2], events)
         setup.send("Bus-3", "P_gen[MW]", [..., ..., ..., 2.0] if step_size is None else [1], events)
 
-    seen = compare(script, steps=4, start={"step_size": step_size}, net=feeder())
+    seen = compare(script, steps=4, start={"step_size": step_size}, net=small_net())
     assert len(seen["Bus-2", "P[MW]"]) == {None: 3, 300: 12, 1800: 2}[step_size]
 
 
@@ -149,7 +155,7 @@ def test_a_time_shifted_voltage_controller_equals_the_adapters():
         )
         setup.world.connect(setup.entities["Bus-4"], droop, ("Vm[pu]", "feedback"))
 
-    assert len(set(compare(script, net=feeder())["Bus-4", "Vm[pu]"])) == 3
+    assert len(set(compare(script, net=small_net())["Bus-4", "Vm[pu]"])) == 3
 
 
 def test_entities_keep_their_ids_order_relations_and_extra_info():
@@ -168,19 +174,21 @@ def test_entities_keep_their_ids_order_relations_and_extra_info():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["json", "xlsx", "network_function"])
 def test_each_way_to_name_a_grid(origin, tmp_path):
     if origin == "network_function":
         grid = {origin: "create_cigre_network_mv", "params": {"with_der": "pv_wind"}}
     elif origin == "json":
-        pp.to_json(feeder(), (grid := {origin: str(tmp_path / "grid.json")})[origin])
+        pp.to_json(small_net(), (grid := {origin: str(tmp_path / "grid.json")})[origin])
     else:
         with pd.ExcelWriter((grid := {origin: str(tmp_path / "grid.xlsx")})[origin]) as writer:
-            for name, table in to_dict_of_dfs(feeder(), include_empty_tables=False).items():
+            for name, table in to_dict_of_dfs(small_net(), include_empty_tables=False).items():
                 table.to_excel(writer, sheet_name=name)
     compare(steps=1, **grid)
 
 
+@pytest.mark.slow
 def test_changes_to_the_net_count_before_and_during_the_run():
     def script(setup):
         net = setup.simulator.get_net()
@@ -216,6 +224,7 @@ def test_changes_to_the_net_count_before_and_during_the_run():
     assert np.isnan(seen["Bus-4", "Vm[pu]"]).tolist() == [False] * 4 + [True] * 3
 
 
+@pytest.mark.slow
 def test_the_net_holds_all_results_after_the_run():
     nets = []
     for simulator in (OURS, THEIRS):
@@ -231,7 +240,7 @@ def test_the_net_holds_all_results_after_the_run():
 
 
 def test_a_net_can_serve_a_second_world():
-    net, runs = feeder(), []
+    net, runs = small_net(), []
     for load_mw in (2.0, 0.5):
         setup = Setup(net=net)
         setup.simulator.get_net()
@@ -259,6 +268,6 @@ def test_bad_parameters_are_named(grid, message):
 
 
 def test_only_loads_and_generators_can_be_disabled():
-    setup = Setup(net=feeder())
+    setup = Setup(net=small_net())
     with setup.world, pytest.raises(ValueError, match="a Line cannot be disabled"):
         setup.simulator.disable_elements(["Line-0"])

@@ -1,0 +1,1 @@
+"""Example mosaik scripts that join published simulators to our grid."""
