@@ -20,7 +20,7 @@ _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "cross", "star", "hexa
 _DASHES = ("solid", "dash", "dashdot", "dot")
 EXPLANATION = (
     "Method none is protection alone. Rescued is the share of its loss, weighted by priority, "
-    "that a method serves."
+    "that a method serves. A central method sends no messages."
 )
 
 
@@ -36,7 +36,7 @@ def overview(comparison: "Comparison") -> pd.DataFrame:
     table = comparison.table.loc[list(comparison.results)]
     columns = {"Method": table.index, "Not served": table.energy_not_served_mwh.map(wording.energy)}
     if table.rescued_share.notna().any():
-        columns["Rescued"] = table.rescued_share.map(wording.percent)
+        columns["Rescued"] = table.rescued_share.map(_share)
     if table.welfare.notna().any():
         columns["Welfare"] = table.welfare.map(wording.number)
     else:
@@ -47,6 +47,11 @@ def overview(comparison: "Comparison") -> pd.DataFrame:
         "Time": table.solver_seconds.map("{:.2f} s".format),
     }
     return pd.DataFrame(columns)
+
+
+def _share(share: float) -> str:
+    """Good methods differ by less than a percent."""
+    return wording.percent(share) if share > 0.99 else f"{100 * share:.1f} %"
 
 
 def remarks(comparison: "Comparison") -> list[str]:
@@ -96,7 +101,8 @@ def load(comparison: "Comparison") -> go.Figure:
     baseline = comparison.results["none"]
     chart = Chart(baseline._record, "Load served (MW)")
     chart.add("Demand", baseline.steps.demand_mw, {"color": style.INK, "width": 1})
-    chart.add("Protection alone", baseline.steps.served_mw, {"color": style.ALARM, "dash": "dash"})
+    fill = {"fill": "tozeroy", "fillcolor": style.tint(style.PALE, 0.4)}
+    chart.add("Protection alone", baseline.steps.served_mw, {"color": style.PALE}, **fill)
     for number, (method, colour) in enumerate(_colours(comparison).items()):
         line = {"color": colour, "dash": _DASHES[number % len(_DASHES)], "width": 2.2}
         chart.add(method, comparison.results[method].steps.served_mw, line)
@@ -118,8 +124,7 @@ def write_report(comparison: "Comparison", path: Path) -> None:
         Headline(
             wording.energy(row.energy_not_served_mwh),
             "Protection alone" if row.Index == "none" else row.Index,
-            "not served"
-            + f"; {wording.percent(row.rescued_share)} rescued" * (row.rescued_share > 0),
+            "not served" + f"; {_share(row.rescued_share)} rescued" * (row.rescued_share > 0),
         )
         for row in table.itertuples()
     ]

@@ -111,12 +111,12 @@ def voltage(record: Record) -> go.Figure | None:
     chart = Chart(record, "Voltage (pu)")
     chart.add_band(steps.vm_min_pu, steps.vm_max_pu)
     for limit in (limits.vm_min_pu, limits.vm_max_pu):
-        style.add_limit(chart.figure, limit, f"limit {limit:g}")
+        style.add_limit(chart.figure, limit, f"limit {limit:g}", limit == limits.vm_min_pu)
     low, high = (
         min(limits.vm_min_pu, steps.vm_min_pu.min()),
         max(limits.vm_max_pu, steps.vm_max_pu.max()),
     )
-    return chart.figure.update_yaxes(range=[low - (high - low) / 20, high + (high - low) / 8])
+    return chart.figure.update_yaxes(range=[low - (high - low) / 8, high + (high - low) / 8])
 
 
 def has_ratings(record: Record) -> bool:
@@ -208,7 +208,7 @@ def dispatch(record: Record) -> go.Figure | None:
     infeed_mw = [np.nansum(block["p_mw"], 1) for block in record.blocks("infeeds", ["p_mw"])]
     if any(each.any() for each in infeed_mw):
         chart.add("Other infeed", np.concatenate(infeed_mw), {"color": style.INK, "dash": "dot"})
-    return chart.figure if chart.figure.data else None
+    return chart.figure.update_yaxes(rangemode="tozero") if chart.figure.data else None
 
 
 def charge(record: Record) -> go.Figure | None:

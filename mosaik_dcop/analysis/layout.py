@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mosaik_dcop.protocol import GridModel
 
@@ -127,17 +128,25 @@ def _feeders(model: GridModel) -> Layout:
             points[bus] = column - 1j * row
             *laterals, bus = sorted(children[bus], key=height.__getitem__) or [bus]
             waiting += [(lateral, column + 1) for lateral in laterals]
-    paths = []
+    paths, near_buses = [], KDTree(np.c_[points.real, points.imag])
     for one, other in zip(model.branches.from_bus, model.branches.to_bus, strict=True):
         start, end = points[one], points[other]
         if one == parent[other] or other == parent[one]:
             corner = complex(min(start.real, end.real), min(start.imag, end.imag))
             paths.append(np.array([start, corner, end]))
         else:
-            along = np.linspace(0, 1, _MOST_BENDS)
-            bow = 0.4j if start.imag == end.imag else 0.4 + 0.2j
-            paths.append(start + (end - start) * along + 4 * along * (1 - along) * bow)
+            paths.append(_arc(start, end, near_buses))
     return Layout(points, paths, is_geographic=False)
+
+
+def _arc(start: complex, end: complex, near_buses: KDTree) -> np.ndarray:
+    """Of a few arcs, the one that keeps furthest from buses, so that it shows no false joint."""
+    bows = np.array([0.4j] if start.imag == end.imag else [0.4, -0.4, 0.8, -0.8])[:, None]
+    along = np.linspace(0, 1, 5 * _MOST_BENDS + 1)
+    arcs = start + (end - start) * along + 4 * along * (1 - along) * bows
+    middles = arcs[:, _MOST_BENDS:-_MOST_BENDS]
+    clearance, _ = near_buses.query(np.stack([middles.real, middles.imag], -1))
+    return arcs[clearance.min(1).argmax(), ::5]
 
 
 def _normal_forest(model: GridModel) -> tuple[list[int], list[int]]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import tempfile
+import threading
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,8 @@ from mosaik_dcop.study.sweep_folder import Entry
 
 MOST_RUNS = 1_000_000
 """Also the distance between the seeds of two sweeps whose scenarios' seeds differ by one."""
+_ONE_AT_A_TIME = threading.Lock()
+"""A worker may have several threads, but warning filters and solver settings are the process's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,7 @@ def failure(inputs: Inputs, run: int, error: str) -> Entry:
 def do_run(inputs: Inputs, run: int) -> Entry:
     try:
         with (
+            _ONE_AT_A_TIME,
             tempfile.TemporaryDirectory(prefix="mosaik-dcop-") as scratch,
             warnings.catch_warnings(),
         ):

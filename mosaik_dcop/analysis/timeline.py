@@ -16,6 +16,7 @@ Line = tuple[str, str]
 Rows = list[Any]
 _REJECTIONS_TOLD = 2
 _ISLANDS_TOLD = 3
+_LOADS_TOLD = 4
 _SPEAKS_OF_ELEMENTS = {"events": "text", "rounds": "violations", "violations": "element"}
 
 
@@ -134,6 +135,8 @@ def _load_changes(record: Record, chosen: list[int]) -> dict[int, tuple[str, str
     loads, steps = record.grid.model.loads, sorted({*chosen, *(max(k - 1, 0) for k in chosen)})
 
     def worded(which: np.ndarray) -> str:
+        if which.sum() > _LOADS_TOLD:
+            return wording.counted(which.sum(), "load")
         return wording.elements(
             ("load", loads.index[k], loads.name[k]) for k in np.flatnonzero(which)
         )

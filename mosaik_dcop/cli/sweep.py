@@ -106,7 +106,7 @@ def _show_findings(outcome: "Sweep") -> None:
             (
                 row.Index,
                 wording.counted(row.runs, "run"),
-                wording.energy(row.mwh),
+                f"{wording.number(row.mwh)} MWh",
                 wording.percent(row.share),
             )
             for row in ranked[:_RANKED].itertuples()
