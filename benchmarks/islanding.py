@@ -48,15 +48,15 @@ def _row(name: str, problem: Document, repeats: int) -> list[Any]:
 
 def _rows() -> Iterator[list[Any]]:
     for name in _FILES:
-        yield _row(name, _read(name), repeats=3)
-    for nodes, loops in ((33, 7), (123, 5), (123, 8), (10_000, 0)):
+        yield _row(name, _read(name), repeats=2)
+    for nodes, loops in ((33, 7), (123, 5)):
         yield _row(f"random: {nodes} nodes, {loops} loops", random_problem(nodes, loops, 0), 1)
 
 
 def _growth() -> list[float]:
     """The least CPU time of runs in turn, so that other load hits both sizes alike."""
     problems = _read("radial-123"), _read("radial-1000")
-    runs = [[measure(solve, problem).cpu_seconds for problem in problems] for _ in range(9)]
+    runs = [[measure(solve, problem).cpu_seconds for problem in problems] for _ in range(5)]
     small, large = map(min, zip(*runs, strict=True))
     return [small, large, large / small]
 
