@@ -34,6 +34,13 @@ class Operation:
         self._q_is_stated = np.array(
             [bool(u.entry and u.entry.q_max_mvar is not None) for u in grid.units], bool
         )
+        self._is_fused = grid.model.branches.z_pu == 0
+        all_closed = np.ones(len(grid.model.switches), bool)
+        node = self._nodes(all_closed)
+        self._last_nodes = all_closed.tobytes(), node
+        self._may_clash = not passive and bool(
+            (np.bincount(node)[node[self._is_gen_row]] > 1).any()
+        )
         self._islands: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def settle(self, plan: Plan, conditions: Conditions) -> tuple[Plan, Flow]:
@@ -60,6 +67,8 @@ class Operation:
             conditions.source_vm_pu,
         )
         regulates = (mode == Mode.FOLLOWING) & self._is_gen_row & np.isnan(plan.source_q_mvar)
+        if self._may_clash:
+            regulates &= self._agree_on_voltage(plan, regulates, conditions.source_vm_pu)
         holds_voltage = (mode == Mode.FORMING) | regulates
         while True:
             topology = Topology(plan.switch_closed, mode, holds_voltage)
@@ -103,6 +112,23 @@ class Operation:
         runs = (asked != Mode.OFF) & (island >= 0)
         forms = runs & (self._grid.source_external | (island == np.arange(len(sources))))
         return (runs.astype(np.int8) + forms).astype(np.int8), former[part]
+
+    def _nodes(self, closed: np.ndarray) -> np.ndarray:
+        """Per source, a number that it shares with those from which no impedance parts it."""
+        model = self._model
+        return model.parts(model.conducting(closed) & self._is_fused)[self._grid.source_bus]
+
+    def _agree_on_voltage(self, plan: Plan, regulates: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
+        """A node has one voltage: that of its forming source, else of its first regulating gen."""
+        holders = np.r_[np.flatnonzero(plan.source_mode == Mode.FORMING), np.flatnonzero(regulates)]
+        agrees = np.ones(len(vm_pu), bool)
+        if len(holders) > 1 and np.ptp(vm_pu[holders]):
+            if (key := plan.switch_closed.tobytes()) != self._last_nodes[0]:
+                self._last_nodes = key, self._nodes(plan.switch_closed)
+            node = self._last_nodes[1][holders]
+            _, first, which = np.unique(node, return_index=True, return_inverse=True)
+            agrees[holders] = np.isclose(vm_pu[holders], vm_pu[holders[first[which]]])
+        return agrees
 
     def _balance(
         self,
