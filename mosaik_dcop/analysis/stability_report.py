@@ -1,6 +1,7 @@
 """A stability test's figures, its page, and the words that the terminal shows too."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -114,7 +115,7 @@ def traces(test: StabilityTest, runs: Runs, noise: int) -> go.Figure:
     colour, time = _COLOURS[runs.schedule.demand_response], runs.t_s / unit_s
     rows_hz = runs.deviation_hz[runs.noise == noise]
 
-    def add(values_hz: np.ndarray, name: str, shown: bool = True, **look: object) -> None:
+    def add(values_hz: np.ndarray, name: str, shown: bool = True, **look: Any) -> None:
         grouping = {"name": name, "legendgroup": name, "showlegend": shown}
         figure.add_scatter(x=time, y=values_hz.astype("f4"), mode="lines", **grouping, **look)
 

@@ -83,7 +83,7 @@ class Way:
             goal_share = np.where(self._is_free, share, goal_share)
         new_mw = self._demand_mw * (goal_share - share)
         sections = _Sections(self._model, self._goal, self._former_bus, new_mw * ~self._is_free)
-        for bus in np.flatnonzero(self._stays):
+        for bus in np.flatnonzero(self._stays).tolist():
             sections.connect(bus)
         budget_mw = left_mw = max(part, 0) * new_mw.sum()
         for bus in self._source_bus[self._sources]:

@@ -155,10 +155,10 @@ class Frequency:
         if before is None:
             motion = STANDSTILL.repeat(len(self.machines), axis=1)
         else:
-            motion = before.motion
-            if motion is None:
-                motion = at_rest(drive_of(before.plan, before.flow, before.conditions))
-            motion = np.where(before.plan.source_mode, motion, STANDSTILL)
+            last = before.motion
+            if last is None:
+                last = at_rest(drive_of(before.plan, before.flow, before.conditions))
+            motion = np.where(before.plan.source_mode, last, STANDSTILL)
         if is_new:
             motion[swing.TRIM] = drive[swing.MADE] - drive[swing.SET]
         for island in self.islands_of(plan, flow):
@@ -176,6 +176,7 @@ class Frequency:
         floor: float,
         ceiling: float,
     ) -> tuple[float, float, float, float, float]:
+        assert course.motion is not None
         response = self.response(course.flow, former)
         return swing.advance(
             self.machines, course.motion, drive, members, response, duration_s, floor, ceiling

@@ -11,11 +11,11 @@ minute. The machines meet only in ω and a, so each linear solve is one pass ove
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
+
+from mosaik_dcop.compiling import compiled
 
 # Columns of `machines`: M in MW·s, K in MW, 1/T1, T2/T3 and 1/T3.
 INERTIA, GAIN, VALVE_RATE, LEAD, TURBINE_RATE = range(5)
@@ -55,19 +55,12 @@ def advance(
     )
 
 
-# The compiled code allocates nothing. Without numba's runtime it compiles in 60 % of the time.
+# The compiled code allocates nothing. Without numba's runtime it compiles much sooner.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+_inner = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 
 
-def _compiled_and_cached(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the package nor the user's home can be written to
-        return numba.njit(**_OPTIONS)(function)
-
-
-@_compiled_and_cached
+@compiled(**_OPTIONS)
 def _advance(
     machines: np.ndarray,
     motion: np.ndarray,
@@ -110,7 +103,7 @@ def _advance(
     return elapsed_s, y[_OMEGA], lowest, highest, steepest
 
 
-@_compiled
+@_inner
 def _gather(
     machines: np.ndarray,
     motion: np.ndarray,
@@ -143,7 +136,7 @@ def _gather(
     return inertia
 
 
-@_compiled
+@_inner
 def _derive(
     units: np.ndarray, inertia: float, response: Response, y: np.ndarray, out: np.ndarray
 ) -> None:
@@ -169,7 +162,7 @@ def _derive(
     out[_AGC] = agc_per_s * (min(max(call, least), most) - y[_AGC]) if least <= most else 0.0
 
 
-@_compiled
+@_inner
 def _rodas3(
     units: np.ndarray,
     inertia: float,
@@ -201,7 +194,7 @@ def _rodas3(
         trial[i] += k[3, i]
 
 
-@_compiled
+@_inner
 def _factorise(
     units: np.ndarray,
     inertia: float,
@@ -238,7 +231,7 @@ def _factorise(
     inverse[_OMEGA] = 1 / (shift + damping_mw / inertia)
 
 
-@_compiled
+@_inner
 def _solve(
     units: np.ndarray,
     inertia: float,
@@ -264,7 +257,7 @@ def _solve(
         b[i] += link[i] * b[_OMEGA]
 
 
-@_compiled
+@_inner
 def _clip_valves(units: np.ndarray, y: np.ndarray) -> float:
     """Put the valves within their limits, and say by how many MW they were outside."""
     beyond_mw = 0.0
@@ -275,7 +268,7 @@ def _clip_valves(units: np.ndarray, y: np.ndarray) -> float:
     return beyond_mw
 
 
-@_compiled
+@_inner
 def _size(change: np.ndarray, inertia: float) -> float:
     """A change of state, as the ω that it amounts to within a second."""
     power_mw = 0.0
@@ -284,7 +277,7 @@ def _size(change: np.ndarray, inertia: float) -> float:
     return max(abs(change[_OMEGA]), abs(change[_AGC]), power_mw / inertia)
 
 
-@_compiled
+@_inner
 def _part_before_event(
     start: float, end: float, start_rise: float, end_rise: float, floor: float, ceiling: float
 ) -> float:
