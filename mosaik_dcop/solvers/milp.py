@@ -115,11 +115,15 @@ class Milp:
         if not self.variables:
             return Answer(np.zeros(0), 0.0, 0.0, infeasible=False, timed_out=False)
         self._flush()
+        if start is not None and self._has_integers:
+            self._restart_clock()
         budget, highs = budget or Budget(), self.highs
         highs.setOptionValue("mip_rel_gap", budget.gap)
         highs.setOptionValue("mip_abs_gap", budget.absolute_gap)
         highs.setOptionValue("mip_max_nodes", budget.nodes)
-        highs.setOptionValue("time_limit", budget.seconds)
+        # For a linear programme, HiGHS counts the time of all earlier solves too.
+        spent_s = 0.0 if self._has_integers else highs.getRunTime()
+        highs.setOptionValue("time_limit", spent_s + budget.seconds)
         if start is not None:
             known = start if isinstance(start, Mapping) else dict(enumerate(start))
             highs.setSolution(len(known), _indices([*known]), np.array([*known.values()], float))
@@ -136,6 +140,12 @@ class Milp:
             bound = objective if status == _Status.kOptimal else math.inf
         values = np.array(highs.getSolution().col_value) if found else None
         return Answer(values, objective, bound, infeasible, status == _Status.kTimeLimit)
+
+    def _restart_clock(self) -> None:
+        """A start is completed by a linear programme, which an old clock would time out."""
+        old, self.highs = self.highs, highspy.Highs()
+        self.highs.passOptions(old.getOptions())
+        self.highs.passModel(old.getLp())
 
     def _flush(self) -> None:
         if self._new_variables:

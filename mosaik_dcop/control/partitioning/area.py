@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from mosaik_dcop.control.network import Choice, Network
+from mosaik_dcop.control.partitioning.scope import scopes
 from mosaik_dcop.protocol import Mode, Observation
 from mosaik_dcop.solvers.partitioning.problem import (
     Loads,
@@ -25,19 +25,17 @@ _UNIT_COST_BESIDE_GRID = 12
 
 def areas(network: Network) -> list["Area"]:
     """The parts that a source can energise. No plan for one affects another."""
-    graph = nx.Graph((edge.one, edge.other) for edge in network.edges)
-    graph.add_nodes_from(range(len(network.nodes)))
     formers = {unit.node for unit in network.units if unit.external or unit.can_form}
-    parts = sorted(nx.connected_components(graph), key=min)
-    return [_area(network, part) for part in parts if part & formers]
+    return [_area(network, *scope) for scope in scopes(network) if scope[0] & formers]
 
 
-def _area(network: Network, nodes: set[int]) -> "Area":
-    def inside(items: tuple[Any, ...], key: str = "node") -> np.ndarray:
-        return np.flatnonzero([getattr(item, key) in nodes for item in items])
+def _area(network: Network, nodes: set[int], is_whole: bool) -> "Area":
+    def inside(items: tuple[Any, ...]) -> np.ndarray:
+        return np.flatnonzero([item.node in nodes for item in items])
 
-    members = map(inside, (network.demands, network.infeeds, network.units))
-    return Area(network, np.array(sorted(nodes)), inside(network.edges, "one"), *members)
+    edges = np.flatnonzero([edge.one in nodes and edge.other in nodes for edge in network.edges])
+    demands, infeeds, units = map(inside, (network.demands, network.infeeds, network.units))
+    return Area(network, np.array(sorted(nodes)), edges, demands, infeeds, units, is_whole)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +48,8 @@ class Area:
     demands: np.ndarray
     infeeds: np.ndarray
     units: np.ndarray
+    is_whole: bool
+    """False if ties lead out of it, so that a bound on its problem is no bound on the grid."""
 
     @cached_property
     def base_mva(self) -> float:

@@ -79,7 +79,7 @@ def derived_cuts(area: Area, budget: Budget) -> Offers:
     planner, seen = Planner(area.problem, budget), area.network.observation
     margins = Margins(area, planner)
     margins.learn(seen, rejected=False)
-    offered = planner.improve(planner.first(branch_flow(area.problem, area.observed(seen))))
+    offered = planner.improve(planner.first(area.observed(seen)))
     to_beat = -np.inf
     while offered and offered.score > to_beat:
         bound = planner.bilp.worth_bound(planner.bound)

@@ -71,12 +71,18 @@ class Partitioning(Method):
 
 def _proposal(network: Network, parts: list[Area], offers: list[Offer | None]) -> Proposal:
     """An area without an offer stays as it is."""
-    choice, worth, bound = network.present_choice(), 0.0, 0.0
+    choice = network.present_choice()
+    planned = {demand for area in parts for demand in area.demands}
+    elsewhere = [each for k, each in enumerate(network.demands) if k not in planned]
+    worth = bound = sum(each.priority * each.mva.real * each.share for each in elsewhere)
     for area, offer in zip(parts, offers, strict=True):
         if offer:
             area.write(offer.partition, choice)
             served = float(area.problem.loads.worth @ offer.partition.share)
-            worth, bound = worth + served, bound + max(offer.bound, served)
+            worth += served
+            bound += max(offer.bound, served)
+    if not all(area.is_whole for area in parts):
+        bound = sum(each.priority * each.mva.real for each in network.demands)
     timed_out = any(offer and offer.timed_out for offer in offers)
     note = "the time limit struck; another run may give another plan" * timed_out
     return Proposal(network.project(choice), worth, bound, note=note)

@@ -15,7 +15,11 @@ from mosaik_dcop.solvers.partitioning.flow import BranchFlow, branch_flow
 from mosaik_dcop.solvers.partitioning.physics import Physics
 from mosaik_dcop.solvers.partitioning.problem import Partition, Problem, Readings
 
-TOLERANCE_PU = 2e-6
+_TOLERANCE_PU = 2e-6
+_ROUNDING_PU = 1e-4
+_STIFFNESS = (0, 2, 8, 32, 128, 128, 512, 512, 2048)
+"""By the number of passes in which the model has burnt power: see `_dispatch`."""
+_BURNS_BEFORE_STARTING = 4
 _GAP = 2e-4
 _ROUGH = 25
 _FEW_SWITCHES = 25
@@ -55,18 +59,26 @@ class Planner:
         self.low, self.high = low, high
         self.physics.set_limits(low, high)
 
-    def first(self, standing: BranchFlow | None) -> Candidate | None:
+    def first(self, standing: Partition | None) -> Candidate | None:
         """A quick plan: what an external grid feeds stays as it is; if nothing, ties stay open."""
-        problem, arcs, held = self.problem, self.bilp.arcs, {}
-        if standing:
-            on_grid = (standing.feeding >= 0) & problem.sources.external[standing.former]
+        problem, bilp, held, start = self.problem, self.bilp, {}, None
+        if standing and (flow := branch_flow(problem, standing)):
+            on_grid = (flow.former >= 0) & problem.sources.external[flow.former]
             for vertex in np.flatnonzero(on_grid):
-                if (section := standing.feeding[vertex]) in arcs:
-                    held[arcs[section][int(problem.sections.one[section] == vertex)]] = 1.0
+                if arcs := bilp.arcs.get(section := flow.feeding[vertex]):
+                    held[arcs[int(problem.sections.one[section] == vertex)]] = 1.0
+            # HiGHS can take long to find as much as the grid serves already.
+            start = np.zeros(bilp.milp.variables)
+            start[bilp.connected] = on_grid[problem.loads.vertex] & (standing.share > 0)
+            start[bilp.live[problem.zone]] = on_grid
+            start[bilp.forms] = problem.sources.external
+            start[bilp.follows] = on_grid[problem.sources.vertex] & standing.follows
+            start[[*held]] = 1
         if not problem.sources.external.any():
-            held = {arc: 0.0 for k in arcs if not problem.sections.closed[k] for arc in arcs[k]}
+            ties = np.flatnonzero(problem.sections.switchable & ~problem.sections.closed)
+            held, start = {arc: 0.0 for tie in ties for arc in bilp.arcs[tie]}, None
         rough = replace(self._budget, nodes=1, absolute_gap=_ROUGH * self.resolution)
-        answer = self._solve(held, rough)
+        answer = self._solve(held, rough, start)
         return None if answer.values is None else self.settle(answer.values, rough)
 
     def improve(self, best: Candidate | None) -> Candidate | None:
@@ -74,7 +86,7 @@ class Planner:
         for _ in range(_TOPOLOGIES if best else 4 * _TOPOLOGIES):
             if best and self.serves_all(best):
                 break
-            answer = self._solve({}, self._budget, best)
+            answer = self._solve({}, self._budget, best.values if best else None)
             self.bound = max(answer.bound, self._banned_bound)
             if answer.values is None or (best and answer.objective < best.score + self.resolution):
                 break
@@ -88,7 +100,9 @@ class Planner:
 
     def refit(self, candidate: Candidate) -> Candidate | None:
         """The best loads for the same topology, after the limits have changed."""
-        answer = self._solve(_held(candidate.values, self._topology), self._budget, candidate)
+        answer = self._solve(
+            _held(candidate.values, self._topology), self._budget, candidate.values
+        )
         return None if answer.values is None else self.settle(answer.values, self._budget)
 
     def _with_fewer_operations(self, best: Candidate) -> Candidate:
@@ -102,7 +116,7 @@ class Planner:
         for _ in range(_TOPOLOGIES):
             if self.bound < best.score + _BETTER:
                 break
-            answer = self._solve(held, replace(self._budget, absolute_gap=_BETTER), best)
+            answer = self._solve(held, replace(self._budget, absolute_gap=_BETTER), best.values)
             if answer.values is None or answer.objective < best.score + _BETTER:
                 break
             best = self._better(best, answer.values) or best
@@ -120,9 +134,9 @@ class Planner:
 
     def settle(self, values: np.ndarray, budget: Budget) -> Candidate | None:
         """Loads and set-points for this topology with which the exact flow keeps the limits."""
-        flow, stiffness = None, 0.0
+        flow, burns = None, 0
         for _ in range(_SETTLING_PASSES):
-            dispatched = self._dispatch(values, flow, stiffness)
+            dispatched = self._dispatch(values, flow, _STIFFNESS[burns], self._integers)
             if dispatched is None:
                 dispatched = self._solve(_held(values, self._topology), budget).values
                 if dispatched is None:
@@ -130,31 +144,38 @@ class Planner:
                 values = dispatched
                 continue
             values, partition = dispatched, self.bilp.partition(dispatched)
-            flow = branch_flow(self.problem, partition)
+            flow, rows = branch_flow(self.problem, partition), self.bilp.milp.rows
             if flow is None:
                 self.physics.cut_off(values)
                 continue
             self.physics.cut_at(flow)
-            if self._keeps_limits(flow):
+            burnt = values[self.physics.squared_i] - np.nan_to_num(flow.readings.current_pu) ** 2
+            is_burning = abs(self.problem.sections.z_pu) @ burnt > _TOLERANCE_PU
+            # With nothing left to cut, the rest is HiGHS' rounding, and the grid is to judge.
+            is_stuck = not is_burning and self.bilp.milp.rows == rows
+            if self._keeps_limits(flow, _ROUNDING_PU if is_stuck else _TOLERANCE_PU):
                 score = sum(gain * values[each] for each, gain in self.bilp.gains.items())
                 return Candidate(partition, score, values)
-            burnt = values[self.physics.squared_i] - np.nan_to_num(flow.readings.current_pu) ** 2
-            if abs(self.problem.sections.z_pu) @ burnt > TOLERANCE_PU:
-                stiffness = max(4 * stiffness, 2.0)
+            burns += is_burning
+            if is_stuck or burns == len(_STIFFNESS):
+                return None
+            if is_burning and burns == _BURNS_BEFORE_STARTING:
+                # Set-points cannot take the surplus, but a unit that stands still might.
+                held = np.setdiff1d(self._integers, self.bilp.follows)
+                started = self._dispatch(values, flow, _STIFFNESS[-1], held)
+                values = values if started is None else started
         return None
 
-    def _keeps_limits(self, flow: BranchFlow) -> bool:
+    def _keeps_limits(self, flow: BranchFlow, tolerance_pu: float) -> bool:
+        fields = zip(*map(astuple, (flow.readings, self.low, self.high)), strict=True)
         return not any(
-            ((value < low - TOLERANCE_PU) | (value > high + TOLERANCE_PU)).any()
-            for value, low, high in zip(
-                *map(astuple, (flow.readings, self.low, self.high)), strict=True
-            )
+            (np.fmax(low - value, value - high) > tolerance_pu).any() for value, low, high in fields
         )
 
     def _dispatch(
-        self, values: np.ndarray, flow: BranchFlow | None, stiffness: float
+        self, values: np.ndarray, flow: BranchFlow | None, stiffness: float, held: np.ndarray
     ) -> np.ndarray | None:
-        """With all binaries held: little curtailment, usual set-points, and low losses.
+        """With these binaries held: little curtailment, usual set-points, and low losses.
 
         The cone lets the model burn a surplus in losses that do not exist. `stiffness` prices
         whatever lies above the tangent at `flow`, which stops that and leaves real losses alone.
@@ -171,9 +192,7 @@ class Planner:
                     extra[variable] -= stiffness * size_pu[section] * factor
         usual = np.array([bilp.gains.get(variable, 0.0) for variable in extra])
         bilp.milp.set_gains([*extra], usual + np.array([*extra.values()]))
-        answer = self._solve(
-            _held(values, self._integers), replace(self._budget, absolute_gap=1e-6)
-        )
+        answer = self._solve(_held(values, held), replace(self._budget, absolute_gap=1e-6))
         bilp.milp.set_gains([*extra], usual)
         return answer.values
 
@@ -192,9 +211,9 @@ class Planner:
         return deviations
 
     def _solve(
-        self, held: dict[int, float], budget: Budget, start: Candidate | None = None
+        self, held: dict[int, float], budget: Budget, start: np.ndarray | None = None
     ) -> Answer:
-        known = _held(start.values, self._integers) if start else None
+        known = None if start is None else _held(start, self._integers)
         with self.bilp.milp.holding(held):
             answer = self.bilp.milp.solve(budget, known)
         self.timed_out |= answer.timed_out

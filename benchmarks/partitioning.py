@@ -1,0 +1,144 @@
+"""Partitioning beside the paper's no-good loop, with and without reduction, and on 10,458 buses."""
+
+import argparse
+import statistics
+import tempfile
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mosaik_dcop
+from benchmarks.measure import SHARED, measure, measure_alone, print_table
+from mosaik_dcop.control.method import Proposal, Situation
+from mosaik_dcop.control.network import Network
+from mosaik_dcop.control.partitioning.method import Partitioning
+from mosaik_dcop.control.reduction import reduce_grid
+from mosaik_dcop.grid.loading import load_net
+from mosaik_dcop.protocol import Observation
+from mosaik_dcop.study.runner import load_grid, run_scenario
+from mosaik_dcop.study.scenario import Scenario
+
+LARGE = "simbench:1-MVLV-urban-all-0-sw"
+LARGE_STORMS = 3
+VARIANTS = {
+    "Default": {"controller.method": "partitioning"},
+    "No-good": {"controller.method": "partitioning", "controller.cuts": "no-good"},
+    "Unreduced": {"controller.method": "unreduced"},
+}
+
+
+class _FullSituation(Situation):
+    @cached_property
+    def network(self) -> Network:
+        return reduce_grid(self.model, self.observation, self.scope, self.reserve, simplify=False)
+
+
+class Unreduced(Partitioning):
+    def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
+        s = situation
+        return super().propose(_FullSituation(s.model, s.observation, s.scope, s.links, s.reserve))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rounds: int
+    accepted: bool
+    weighted_mw: float
+    gap: float
+    timed_out: bool
+    cpu_s: float
+
+    def cells(self) -> list[str]:
+        rounds = f"{self.rounds}{'' if self.accepted else ', none held'}"
+        seconds = f"{self.cpu_s:.3g}{', time limit' * self.timed_out}"
+        return [rounds, f"{self.weighted_mw:.3f}", seconds]
+
+
+def outcome(scenario: Scenario, net: Any) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "run")
+        run = measure(lambda: run_scenario(scenario, out, net=net, baseline=False))
+        results = mosaik_dcop.load_results(out)
+        own = results.decisions[results.decisions.origin == scenario.controller.method]
+        tried = own[own.proposal != "no plan"]
+        held = tried[tried.accepted]
+        return Outcome(
+            len(tried),
+            bool(len(held)),
+            results.steps.weighted_served_mw.iloc[-1],
+            (1 - held.objective / held.bound).min(),
+            own.note.str.contains("time limit").any(),
+            run.cpu_seconds,
+        )
+
+
+def reference_tables() -> None:
+    mosaik_dcop.register_method("unreduced", Unreduced)
+    outcomes: dict[str, list[Outcome]] = {variant: [] for variant in VARIANTS}
+
+    def rows() -> Iterator[list[Any]]:
+        for number, path in enumerate(sorted((SHARED / "scenarios").glob("*.yaml"))):
+            net = load_grid(mosaik_dcop.load_scenario(path))
+            for variant, keys in VARIANTS.items():
+                scenario = mosaik_dcop.load_scenario(path, keys | {"duration": "30min"})
+                if number == 0:
+                    outcome(scenario, net)  # imports and compilation are not timed
+                outcomes[variant].append(outcome(scenario, net))
+            latest = [each[-1] for each in outcomes.values()]
+            yield [path.stem, f"{latest[0].gap:.2%}", *(c for o in latest for c in o.cells())]
+
+    columns = [name for each in VARIANTS for name in (f"{each}: rounds", "MW", "CPU s")]
+    print_table(["Scenario", "Gap", *columns], rows())
+    totals = {variant: sum(each.cpu_s for each in runs) for variant, runs in outcomes.items()}
+    print_table(
+        ["Variant", "Median rounds", "Scenarios with an accepted plan", "CPU time / the default's"],
+        (
+            [
+                variant,
+                statistics.median(each.rounds for each in runs),
+                sum(each.accepted for each in runs),
+                f"{totals[variant] / totals['Default']:.3g}",
+            ]
+            for variant, runs in outcomes.items()
+        ),
+    )
+
+
+def large_storms() -> list[tuple[str, Outcome]]:
+    """Eight random medium-voltage faults; at last also a blackout with ten standby units."""
+    net, cases = load_net(LARGE, Path()), {}
+    mv_lines = net.line[net.bus.vn_kv[net.line.from_bus].to_numpy() > 1]
+    for seed in range(LARGE_STORMS):
+        lines = np.random.default_rng(seed).choice(mv_lines.index, 8, replace=False).tolist()
+        events = [{"at": 0, "fault": {"line": line}} for line in lines]
+        cases[f"Eight faults, seed {seed}"] = {"events": events}
+    sites = np.random.default_rng(0).choice(mv_lines.to_bus.unique(), 10, replace=False).tolist()
+    cases["The last, no external grid, ten 2 MW units"] = {
+        "events": [*events, {"at": 0, "fault": {"ext_grid": int(net.ext_grid.index[0])}}],
+        "sources": [{"name": f"unit-{bus}", "bus": bus, "p_max_mw": 2} for bus in sites],
+    }
+    common = {"grid": LARGE, "duration": "15min", "controller": {"method": "partitioning"}}
+    return [
+        (name, outcome(mosaik_dcop.load_scenario(common | keys), net))
+        for name, keys in cases.items()
+    ]
+
+
+def large_table() -> None:
+    run = measure_alone(large_storms)
+    rows = ([name, *each.cells(), f"{each.gap:.2%}"] for name, each in run.value)
+    print_table(["Storm", "Rounds", "MW", "CPU s", "Gap"], rows)
+    print(f"\nPeak memory: {run.peak_mib:.0f} MiB")
+
+
+if __name__ == "__main__":
+    parts = {"reference": reference_tables, "large": large_table}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    for part in [only] if only else parts:
+        parts[part]()
