@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 
+from mosaik_dcop.compiling import compiled
 from mosaik_dcop.dcop.kernels.table import Index
 from mosaik_dcop.dcop.kernels.tile import TILE, raise_tile
 
@@ -54,7 +55,7 @@ def _rows(table: np.ndarray) -> np.ndarray:
     return rows
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _padded(rows: np.ndarray, gap: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows' possible stretches in one flat array, with `gap` impossible cells around each.
 
@@ -79,7 +80,7 @@ def _padded(rows: np.ndarray, gap: int) -> tuple[np.ndarray, np.ndarray]:
     return flat, spans
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _fill(
     wide: np.ndarray,
     wide_spans: np.ndarray,
@@ -124,7 +125,7 @@ def _fill(
             result[row * width + column + cell] = best[cell]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _list_row_pairs(row: int, layout: np.ndarray, pairs: np.ndarray) -> int:
     """List the (wide, narrow) rows that add up to this row of the result, and count them."""
     pairs[0, 0] = pairs[0, 1] = 0

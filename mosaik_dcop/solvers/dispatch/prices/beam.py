@@ -7,8 +7,9 @@ answered prices smoothly. At the root nobody is outside, and the judgement is ex
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from mosaik_dcop.compiling import compiled
 
 _PASSES = 8
 _CELLS_PER_LEVEL = 8  # rows whose flows agree this closely are rivals, and only the best stays
@@ -64,7 +65,7 @@ def join(first: Rows, second: Rows, outside: Outside, width: int) -> tuple[Rows,
     return Rows(shifts, first.regret[one] + second.regret[other]), pairs
 
 
-@numba.njit(cache=True)
+@compiled()
 def _best_pairs(
     first: np.ndarray,
     first_regret: np.ndarray,
@@ -103,7 +104,7 @@ def _best_pairs(
     return pairs[:count]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _line_loss(
     flows: np.ndarray,
     prices: np.ndarray,
@@ -136,7 +137,7 @@ def _line_loss(
     return loss
 
 
-@numba.njit(cache=True)
+@compiled()
 def _insert(
     pairs: np.ndarray,
     losses: np.ndarray,

@@ -10,13 +10,14 @@ score, and then the weighted sum of their level in each earlier period.
 
 import math
 
-import numba
 import numpy as np
+
+from mosaik_dcop.compiling import compiled
 
 _NEGLIGIBLE = -60.0  # an exponent below which a weight no longer shows in a sum
 
 
-@numba.njit(cache=True)
+@compiled()
 def weigh(
     score: np.ndarray, ramp: int, temperature: float
 ) -> tuple[float, float, np.ndarray, np.ndarray, np.ndarray]:
@@ -60,7 +61,7 @@ def weigh(
     return best, smoothed, regret, mean, covariance
 
 
-@numba.njit(cache=True)
+@compiled()
 def _look_ahead(score: np.ndarray, ramp: int, temperature: float) -> np.ndarray:
     """[period, level]: the row of all ways to go on from there."""
     periods, levels = score.shape
@@ -75,7 +76,7 @@ def _look_ahead(score: np.ndarray, ramp: int, temperature: float) -> np.ndarray:
     return ahead
 
 
-@numba.njit(cache=True)
+@compiled()
 def _within_ramp(rows: np.ndarray, used: int, ramp: int, temperature: float) -> np.ndarray:
     """For each level, the union of the rows within `ramp` of it (van Herk's sliding window)."""
     levels, block = len(rows), 2 * ramp + 1
@@ -96,7 +97,7 @@ def _within_ramp(rows: np.ndarray, used: int, ramp: int, temperature: float) -> 
     return union
 
 
-@numba.njit(cache=True)
+@compiled()
 def _unite(
     rows: np.ndarray, at: int, others: np.ndarray, other: int, used: int, temperature: float
 ) -> None:
@@ -110,7 +111,7 @@ def _unite(
         rows[at, column] = own * rows[at, column] + theirs * others[other, column]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _shares(regret: np.ndarray, temperature: float) -> tuple[float, np.ndarray, float]:
     """Shift `regret` to start at 0. Gives the shift, each level's share and the total weight."""
     least, shares, weight = np.inf, np.zeros(len(regret)), 0.0
@@ -126,7 +127,7 @@ def _shares(regret: np.ndarray, temperature: float) -> tuple[float, np.ndarray, 
     return least, shares, weight
 
 
-@numba.njit(cache=True)
+@compiled()
 def _rescale(rows: np.ndarray) -> float:
     """Keep the weights from overflowing on a long horizon. Gives the logarithm of the divisor."""
     divisor = _largest(rows, 1)
@@ -136,7 +137,7 @@ def _rescale(rows: np.ndarray) -> float:
     return math.log(divisor)
 
 
-@numba.njit(cache=True)
+@compiled()
 def _largest(rows: np.ndarray, column: int) -> float:
     largest = -np.inf
     for level in range(len(rows)):
@@ -144,7 +145,7 @@ def _largest(rows: np.ndarray, column: int) -> float:
     return largest
 
 
-@numba.njit(cache=True)
+@compiled()
 def _fresh_rows(levels: int, columns: int) -> np.ndarray:
     rows = np.zeros((levels, columns))
     for level in range(levels):
