@@ -14,6 +14,8 @@ from mosaik_dcop.solvers.milp import Answer, Budget
 _FOR_LOAD = Budget(gap=1e-4, nodes=100, seconds=60)
 _FOR_OPERATIONS = Budget(gap=1e-6, nodes=20, seconds=60)
 _MOST_TIES_TRIED = 24
+_WORK_FOR_TIES = 1.5e8
+"""In simplex iterations times matrix entries, a few seconds. After it, only dark sections count."""
 _LEAST_GAIN = 0.02
 """The share of a section's unserved worth that a tie into it must restore."""
 
@@ -40,12 +42,12 @@ def _serve_most(feeder: Feeder, part: frozenset[str]) -> tuple[Model, Answer]:
     ties = Ties(feeder, part)
     taken: list[Crossing] = []
     model = _model(feeder, part, taken)
-    best = model.milp.solve(_FOR_LOAD)
+    best, work = model.milp.solve(_FOR_LOAD), 0
     for _ in range(_MOST_TIES_TRIED):
         if best.values is None:
             break
         plan = model.plan(best.values)
-        if not (offer := ties.next_to_try(taken, plan)):
+        if not (offer := ties.next_to_try(taken, plan, only_dark=work > _WORK_FOR_TIES)):
             break
         crossing, unserved = offer
         wider = _model(feeder, part, [*taken, crossing])
@@ -53,6 +55,7 @@ def _serve_most(feeder: Feeder, part: frozenset[str]) -> tuple[Model, Answer]:
         if len(wider.routes) == len(model.routes) or _relaxed_optimum(wider) < enough:
             continue
         answer = wider.milp.solve(_FOR_LOAD, start=wider.values_of(plan))
+        work += wider.milp.highs.getInfo().simplex_iteration_count * wider.milp.highs.getNumNz()
         if answer.objective >= enough:
             model, best = wider, answer
             taken.append(crossing)

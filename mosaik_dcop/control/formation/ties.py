@@ -21,12 +21,17 @@ class Ties:
         ]
         self._roots = [each.node for each in feeder.generators if each.node in part]
 
-    def next_to_try(self, taken: Collection[Crossing], plan: Plan) -> tuple[Crossing, float] | None:
+    def next_to_try(
+        self, taken: Collection[Crossing], plan: Plan, only_dark: bool
+    ) -> tuple[Crossing, float] | None:
         """A crossing into a section that `plan` leaves short, and the worth unserved there.
 
         Ties that are closed now come first, then those with the least resistance to a generator.
         """
         feeder, distance, unserved = self._feeder, self._distances(taken), self._unserved(plan)
+        if only_dark:
+            for load, _ in plan.served:
+                unserved[self._section[feeder.loads[load].node]] = 0
         ranked = []
         for crossing in self._untried:
             line = feeder.lines[crossing.line]
