@@ -28,9 +28,10 @@ def count_loops(net):
     return graph.number_of_edges() - len(graph) + nx.number_connected_components(graph)
 
 
-def check_rules(results, healthy_step=0):
-    """Every step of a run whose demand is constant, and healthy in `healthy_step`."""
-    healthy = results.net_at(results.times[healthy_step])
+def check_rules(results, unaided=None):
+    """Every step of a run with constant demand. The first step shows the healthy grid; as dispatch
+    changes that step too, it is taken from `unaided`, the run with no controller, where given."""
+    healthy = (unaided or results).net_at(results.times[0])
     solve(healthy)
     for time in results.times:
         net = results.net_at(time)

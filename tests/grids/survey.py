@@ -121,7 +121,7 @@ def run(scenario, method, folder):
 def check_storm(scenario, method, unaided, folder):
     """Run one method, and check the rules. Returns its results."""
     results = run(scenario, method, folder)
-    check_rules(results)
+    check_rules(results, unaided)
     ours, theirs = results.steps, unaided.steps
     # Protection alone may keep load on by violating limits, which no method is allowed.
     unsound = unaided.violations.query("round == 0 and not tolerated").time
