@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import mosaik_dcop
-from benchmarks.measure import SHARED, measure, measure_alone, print_table
+from benchmarks.measure import SHARED, measure, print_table
 from mosaik_dcop.control.method import Proposal, Situation
 from mosaik_dcop.control.network import Network
 from mosaik_dcop.control.partitioning.method import Partitioning
@@ -51,6 +51,7 @@ class Outcome:
     gap: float
     timed_out: bool
     cpu_s: float
+    peak_mib: float
 
     def cells(self) -> list[str]:
         rounds = f"{self.rounds}{'' if self.accepted else ', none held'}"
@@ -71,8 +72,9 @@ def outcome(scenario: Scenario, net: Any) -> Outcome:
             bool(len(held)),
             results.steps.weighted_served_mw.iloc[-1],
             (1 - held.objective / held.bound).min(),
-            own.note.str.contains("time limit").any(),
+            bool(own.note.str.contains("time limit").any()),
             run.cpu_seconds,
+            run.peak_mib,
         )
 
 
@@ -81,11 +83,11 @@ def reference_tables() -> None:
     outcomes: dict[str, list[Outcome]] = {variant: [] for variant in VARIANTS}
 
     def rows() -> Iterator[list[Any]]:
-        for number, path in enumerate(sorted((SHARED / "scenarios").glob("*.yaml"))):
+        for path in sorted((SHARED / "scenarios").glob("*.yaml")):
             net = load_grid(mosaik_dcop.load_scenario(path))
             for variant, keys in VARIANTS.items():
                 scenario = mosaik_dcop.load_scenario(path, keys | {"duration": "30min"})
-                if number == 0:
+                if not outcomes["Default"]:
                     outcome(scenario, net)  # imports and compilation are not timed
                 outcomes[variant].append(outcome(scenario, net))
             latest = [each[-1] for each in outcomes.values()]
@@ -108,7 +110,7 @@ def reference_tables() -> None:
     )
 
 
-def large_storms() -> list[tuple[str, Outcome]]:
+def large_rows() -> Iterator[list[Any]]:
     """Eight random medium-voltage faults; at last also a blackout with ten standby units."""
     net, cases = load_net(LARGE, Path()), {}
     mv_lines = net.line[net.bus.vn_kv[net.line.from_bus].to_numpy() > 1]
@@ -122,21 +124,17 @@ def large_storms() -> list[tuple[str, Outcome]]:
         "sources": [{"name": f"unit-{bus}", "bus": bus, "p_max_mw": 2} for bus in sites],
     }
     common = {"grid": LARGE, "duration": "15min", "controller": {"method": "partitioning"}}
-    return [
-        (name, outcome(mosaik_dcop.load_scenario(common | keys), net))
-        for name, keys in cases.items()
-    ]
+    for name, keys in cases.items():
+        result = outcome(mosaik_dcop.load_scenario(common | keys), net)
+        yield [name, *result.cells(), f"{result.gap:.2%}", round(result.peak_mib)]
 
 
 def large_table() -> None:
-    run = measure_alone(large_storms)
-    rows = ([name, *each.cells(), f"{each.gap:.2%}"] for name, each in run.value)
-    print_table(["Storm", "Rounds", "MW", "CPU s", "Gap"], rows)
-    print(f"\nPeak memory: {run.peak_mib:.0f} MiB")
+    print_table(["Storm", "Rounds", "MW", "CPU s", "Gap", "Peak MiB"], large_rows())
 
 
 if __name__ == "__main__":
-    parts = {"reference": reference_tables, "large": large_table}
+    parts = {"large": large_table, "reference": reference_tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only
