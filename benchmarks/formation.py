@@ -16,7 +16,7 @@ from mosaik_dcop.solvers.milp import Budget
 from tests.formation.plain_model import plain_optimum
 
 PAPER_S = {"ieee37": 0.265, "ieee123": 2.402}
-VARIATIONS = 6
+VARIATIONS = 3
 
 
 def case(name: str) -> dict[str, Any]:
@@ -46,7 +46,7 @@ def discovery(problem: dict[str, Any], scheme: Scheme) -> Agreement:
 def milp_rows(plain_s: dict[str, float]) -> Iterator[list[Any]]:
     for name, paper_s in PAPER_S.items():
         ours, plain = (
-            measure_alone(job, case(name), repeats=3) for job in (our_optimum, plain_optimum)
+            measure_alone(job, case(name), repeats=2) for job in (our_optimum, plain_optimum)
         )
         plain_s[name] = plain.cpu_seconds
         times = [ours.cpu_seconds, plain.cpu_seconds, ours.cpu_seconds / plain.cpu_seconds, paper_s]

@@ -11,6 +11,8 @@ import functools
 import tempfile
 from pathlib import Path
 
+import pytest
+
 import mosaik_dcop
 from mosaik_dcop.study.runner import run_scenario
 from tests.grid.nets import feeder
@@ -19,6 +21,12 @@ METHODS = ("islanding", "restoration", "formation")
 WEST = {"name": "west", "bus": 2, "p_max_mw": 4.5, "cost": {"c1": 100}}
 EAST = {"name": "east", "bus": 5, "p_max_mw": 2.5, "cost": {"c1": 150}}
 GRID = {"ext_grid": 0, "cost": {"c1": 50}}
+
+
+def each_of(*methods):
+    """Run a test for each method. The quick tests take formation alone."""
+    marks = {name: [] if name == "formation" else [pytest.mark.slow] for name in methods}
+    return pytest.mark.parametrize("method", [pytest.param(m, marks=marks[m]) for m in methods])
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from tests.communication.storms import (
     METHODS,
     agent_down,
     blackout,
+    each_of,
     islands,
     link_down,
     ring,
@@ -24,7 +25,7 @@ def delay_s(results):
     return results.decisions.delay_s.sum()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@each_of(*METHODS)
 def test_a_plan_takes_effect_in_the_step_in_which_its_last_message_arrives(method):
     waited_s = delay_s(run(method, [blackout()], SLOW, step=3600, duration=3600))
     step_s = math.ceil(waited_s / 3.5)
@@ -47,7 +48,7 @@ def test_a_small_group_does_not_wait_for_a_large_one():
     assert list(dict.fromkeys(served_mw(results))) == [0, 2, 6]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@each_of(*METHODS)
 def test_an_agent_that_dies_during_a_solve_is_noticed_by_the_timeout(method):
     events = [blackout(), agent_down(3, at=2)]
     results = run(method, events, SLOW | {"timeout": 40}, step=3600, duration=7200)
@@ -100,7 +101,7 @@ def test_a_new_fault_voids_a_plan_that_is_under_way():
     check_rules(results)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@each_of(*METHODS)
 def test_a_fifth_of_messages_lost_costs_under_two_per_cent(method):
     def storm(loss):
         links = {"latency": "20ms", "loss": loss}

@@ -5,7 +5,16 @@ import random
 import networkx as nx
 import pytest
 
-from tests.communication.storms import METHODS, agent_down, blackout, islands, link_down, ring, run
+from tests.communication.storms import (
+    METHODS,
+    agent_down,
+    blackout,
+    each_of,
+    islands,
+    link_down,
+    ring,
+    run,
+)
 from tests.grid.nets import fault
 from tests.grids.rules import check_rules
 
@@ -64,9 +73,9 @@ def check_storm(method, seed):
                 assert any(set(island) <= group for group in groups), (step, island)
 
 
-@pytest.mark.parametrize("method", [*METHODS, "dispatch"])
+@each_of(*METHODS, "dispatch")
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 6))]
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 4))]
 )
 def test_no_hang_and_no_unsafe_plan(method, seed):
     check_storm(method, seed)

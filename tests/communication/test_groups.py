@@ -8,6 +8,7 @@ from tests.communication.storms import (
     WEST,
     agent_down,
     blackout,
+    each_of,
     islands,
     link_down,
     ring,
@@ -19,7 +20,7 @@ from tests.grid.nets import fault, feeder
 TIE = 6
 
 
-@pytest.mark.parametrize("method", METHODS)
+@each_of(*METHODS)
 def test_groups_decide_apart_and_join_when_the_link_is_back(method):
     events = [blackout(), link_down(TIE), link_down(2, repair_after=20)]
     results = run(method, events)
@@ -29,14 +30,14 @@ def test_groups_decide_apart_and_join_when_the_link_is_back(method):
     assert {"group of bus 0 and 2 more", "group of bus 3 and 3 more"} <= notes
 
 
-@pytest.mark.parametrize("method", METHODS)
+@each_of(*METHODS)
 def test_an_island_is_parted_when_its_agents_lose_each_other(method):
     events = [blackout(), link_down(TIE), link_down(3, at=10)]
     results = run(method, events, sources=[WEST | {"p_max_mw": 7}])
     assert served_mw(results) == [6, 3, 3]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@each_of(*METHODS)
 def test_customers_on_the_external_grid_stay_on_beyond_a_dead_agent(method):
     results = run(method, [agent_down(2), fault(line=4)], sources=[])
     # Buses 3 and 4 hang on the dead agent's bus, and the tie restores 5 and 6.

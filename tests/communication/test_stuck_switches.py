@@ -1,11 +1,9 @@
 """Every method plans round switches that no longer obey, without help from the fallback."""
 
-import pytest
-
-from tests.communication.storms import METHODS, WEST, blackout, islands, run, served_mw
+from tests.communication.storms import METHODS, WEST, blackout, each_of, islands, run, served_mw
 from tests.grid.nets import fault
 
-EVERY_METHOD = pytest.mark.parametrize("method", [*METHODS, "partitioning"])
+EVERY_METHOD = each_of(*METHODS, "partitioning")
 
 
 def stuck(state, repair_after=None, **element):
