@@ -1,4 +1,5 @@
-"""What the frequency costs a step, and its integrator beside `solve_ivp`."""
+"""What the frequency costs a step, its integrator beside `solve_ivp`, and how much the stability
+test owes to loads that ramp."""
 
 import itertools
 import time
@@ -11,6 +12,9 @@ import numpy as np
 import pandapower.networks
 
 from benchmarks.measure import measure, print_table
+from mosaik_dcop import load_scenario
+from mosaik_dcop.analysis import stability
+from mosaik_dcop.analysis.stability_runs import Runs
 from mosaik_dcop.grid import swing
 from mosaik_dcop.grid.frequency import Course, Frequency
 from mosaik_dcop.grid.plant import Plant
@@ -121,6 +125,23 @@ def memory_rows(net: Any) -> Iterator[list[Any]]:
         tracemalloc.stop()
 
 
+class JumpingRuns(Runs):
+    """Every load jumps to its drawn value at the start of the period."""
+
+    def _ramps(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
+        before_mw = self._error_mw
+        start_mw, end_mw = super()._ramps(*arguments)
+        start_mw[:, swing.MADE] += self._error_mw - before_mw
+        return start_mw, end_mw
+
+
+def jump_rows() -> Iterator[list[Any]]:
+    with mock.patch.object(stability, "Runs", JumpingRuns):
+        test = stability.run_test(load_scenario("ieee30-dispatch", {"loads": []}), 100)
+    for row in test.summary.query("noise > 0").itertuples():
+        yield [row.noise, f"{row.p50_hz:.4f}", f"{row.largest_hz:.4f}", row.runs_within_limit]
+
+
 def main() -> None:
     net = pandapower.networks.case33bw()
     net.ext_grid = net.ext_grid.iloc[:0]
@@ -129,6 +150,7 @@ def main() -> None:
     )
     print_table(["Step, s", "Integrator", "ms", "Over ours", "Error, mHz"], integrator_rows())
     print_table(["Step, s", "Peak over ten steps, KiB"], memory_rows(net))
+    print_table(["Noise", "Median, Hz", "Largest, Hz", "Runs within 0.05 Hz"], jump_rows())
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ duration: 12min
 step: 1min
 
 # Ranges and quadratic costs are the net's own; three units add valve points to them.
-# The machines and TGOV1 governors follow ieee14_full.xlsx of ANDES 2.0.0.
+# The machines and TGOV1 governors are the five of ieee14_full.xlsx in ANDES 2.0.0, the last twice.
+# `stability` takes unit-1 as a machine too; `run` keeps it an external grid, at 60 Hz.
 sources:
   - name: unit-1
     ext_grid: 0
