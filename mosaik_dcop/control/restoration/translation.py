@@ -65,8 +65,8 @@ class Translation:
             loads.append(solver.Load(infeed.node, mw, priority * mw, (0.0, 0.5, 1.0)))
         own_mw = dict(enumerate(self._unsheddable_mw(capacities).tolist()))
         loads += [solver.Load(node, mw, 0.0, (1.0,)) for node, mw in own_mw.items() if mw > 0]
-        infeed = {node: -mw for node, mw in own_mw.items() if mw < 0}
-        return solver.Network(tuple(regions), supply, tuple(loads), tuple(edges), 0.0, infeed)
+        surplus = {node: -mw for node, mw in own_mw.items() if mw < 0}
+        return solver.Network(tuple(regions), supply, tuple(loads), tuple(edges), 0.0, surplus)
 
     def choice(self, result: Restoration, capacities: Capacities) -> Choice:
         network, count = self._network, len(self._network.edges)
