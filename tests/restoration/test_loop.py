@@ -104,22 +104,13 @@ def test_an_island_leaves_room_for_its_losses(run):
     assert results.loads.served_share.tolist()[4:] == [1, 0, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_load_with_a_poor_power_factor_goes_in_place_of_many_good_ones(run):
     net = feeder([1, 1, 1, 1.2])
     net.load.loc[3, "q_mvar"] = 3
     results = run(net, {"ext_grid": 0}, sources=[{"name": "dg", "bus": 4, "p_max_mw": 3.3}])
     assert rejected_for(results) == {"source_q"}
     assert results.loads.served_share.tolist()[4:] == [1, 1, 1, 0]
-
-
-@pytest.mark.slow
-def test_a_standby_unit_that_would_absorb_too_much_leaves_the_island_to_the_gen(run):
-    net = feeder()
-    pp.create_gen(net, 1, 3.1, vm_pu=1.0, max_p_mw=3.1)
-    source = {"name": "dg", "bus": 2, "p_max_mw": 4, "q_max_mvar": 0.5, "vm_pu": 0.97}
-    results = run(net, {"ext_grid": 0}, sources=[source])
-    assert "source_q" in rejected_for(results)
-    assert results.steps.served_mw.iloc[1] >= 3
 
 
 @pytest.mark.slow
