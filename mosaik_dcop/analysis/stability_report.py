@@ -119,7 +119,7 @@ def traces(test: StabilityTest, runs: Runs, noise: int) -> go.Figure:
         grouping = {"name": name, "legendgroup": name, "showlegend": shown}
         figure.add_scatter(x=time, y=values_hz.astype("f4"), mode="lines", **grouping, **look)
 
-    edge = {"line_width": 0, "hoverinfo": "skip"}
+    edge: dict[str, Any] = {"line_width": 0, "hoverinfo": "skip"}
     add(np.fmin.reduce(rows_hz), "All runs", False, **edge)
     add(
         np.fmax.reduce(rows_hz),
