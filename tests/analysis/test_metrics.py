@@ -92,6 +92,16 @@ def test_the_agents_work_is_counted_and_set_against_protection_alone(islanded):
     assert islanded.resilience.iloc[1].tolist() == pytest.approx([3 / 4, 6 / 7, 1 / 4])
 
 
+def test_cost_and_welfare_are_prices_times_energy(tmp_path):
+    net = feeder()
+    net.line["r_ohm_per_km"] = 0.0
+    sources = [{"ext_grid": 0, "p_max_mw": 10, "cost": {"c1": 50}}]
+    loads = [{"load": "*", "utility": {"beta": 80}}]
+    results = run_case(tmp_path, net, "dispatch", duration="30min", sources=sources, loads=loads)
+    assert results.summary["cost"] == pytest.approx(50 * 4 * 0.5, rel=1e-3)
+    assert results.summary["welfare"] == pytest.approx((80 - 50) * 4 * 0.5, rel=1e-3)
+
+
 def test_each_fault_answers_for_the_load_that_it_adds(tmp_path):
     events = [fault(0, line=3), fault("30min", "15min", line=1)]
     record = run_case(tmp_path, feeder(LOADS_MW), duration="1h", events=events)._record

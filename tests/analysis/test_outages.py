@@ -1,5 +1,6 @@
 """Why a load is dark, and how the timeline tells it."""
 
+import pandapower as pp
 import pytest
 
 from tests.analysis.cases import feeder, run_case
@@ -55,6 +56,14 @@ def test_an_empty_tank_is_the_reason_only_for_the_loads_that_it_fed(tmp_path):
     assert "thirsty is empty" in results.events.text.tolist()
     assert set(results.outages.query("load < 2").reason) == {"source rating"}
     assert [reasons(results)[load] for load in (2, 3)] == ["empty source"] * 2
+
+
+def test_a_trip_is_the_reason_in_its_own_island(tmp_path):
+    net = feeder()
+    pp.create_gen(net, 4, 0.5, max_p_mw=0.5, name="tiny")
+    results = run_case(tmp_path, net, duration="15min", events=[fault(line=0), fault(line=2)])
+    assert reasons(results) == {0: "no path", 1: "no path", 2: "trip", 3: "trip"}
+    assert "the island of tiny trips" in results.outages.detail.iloc[-1]
 
 
 def test_the_timeline_names_what_failed_and_what_was_shed(islanded, hostile_names):

@@ -39,7 +39,7 @@ def assert_same_runs(found, expected):
 def scheduler():
     with distributed.LocalCluster(
         n_workers=1,
-        threads_per_worker=1,
+        threads_per_worker=2,
         processes=False,
         protocol="tcp://",
         host="127.0.0.1",

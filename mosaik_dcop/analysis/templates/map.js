@@ -30,7 +30,8 @@ document.addEventListener("DOMContentLoaded", () => {
   function draw() {
     const frame = data.frames[slider.value];
     const view = document.querySelector("input[name=view]:checked").value;
-    const traces = data.layers[view].map((layer) => trace(layer, frame, view));
+    // By its uid, a layer that was hidden in the legend stays hidden in other steps.
+    const traces = data.layers[view].map((layer, k) => ({ ...trace(layer, frame, view), uid: view + k }));
     document.getElementById("caption").textContent = frame.caption;
     const latest = moments.findLast((moment) => moment.dataset.step <= frame.step);
     moments.forEach((moment) => moment.classList.toggle("shown", moment === latest));
