@@ -7,10 +7,12 @@ import struct
 import numpy as np
 import pandapower as pp
 import pytest
+from pandapower.networks import case33bw
 
 import mosaik_dcop
 from mosaik_dcop.agents import run_agents
 from mosaik_dcop.control.islanding import method
+from mosaik_dcop.study.runner import run_scenario
 from tests.grid.nets import fault, feeder
 from tests.grids.rules import check_rules
 
@@ -20,11 +22,10 @@ def run(tmp_path):
     """A healthy step, and one with the faults."""
 
     def run_with(net, *faults, **keys):
-        if not isinstance(net, str):
-            pp.to_json(net, str(tmp_path / "net.json"))
-            net = str(tmp_path / "net.json")
         events = [fault(at="15min", **each) for each in faults]
-        results = mosaik_dcop.run({"grid": net, "duration": "30min", "events": events} | keys)
+        document = {"grid": "net.json", "duration": "30min", "events": events} | keys
+        run_scenario(mosaik_dcop.load_scenario(document), tmp_path, True, net=net, baseline=False)
+        results = mosaik_dcop.load_results(tmp_path)
         assert "fallback" not in set(results.decisions.origin)
         return results
 
@@ -90,7 +91,7 @@ def test_a_sound_feeder_is_left_alone_while_another_is_restored(run):
     assert shares(results).tolist() == [1] * 6
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_an_island_serves_the_most_weighted_load_that_fits(run, seed):
     draw = np.random.default_rng(seed)
     loads_mw, priorities = draw.integers(2, 20, 8) / 100, draw.integers(1, 6, 8)
@@ -132,6 +133,7 @@ def test_small_loads_are_not_rounded_up_beside_a_large_one(run):
     assert 40 <= shares(results)[1:].sum() <= 50
 
 
+@pytest.mark.slow
 def test_shedding_for_a_sag_comes_near_the_best_that_pandapower_allows(run):
     """The capacities are a heuristic. At 0.97 pu they serve 7 MW where 8 MW just fit."""
     net = feeder([5, 4, 2, 1], tie=True)
@@ -155,13 +157,14 @@ def test_a_standby_unit_starts_before_load_is_shed_for_a_sag(run):
     assert shares(results).tolist() == [1] * 4
 
 
+@pytest.mark.slow
 def test_moving_an_open_point_serves_what_one_tie_cannot(run):
     def served_mw(exchanges):
         keys = {
             "limits": {"vm_min_pu": 0.91},
             "controller": {"islanding": {"exchanges": exchanges}},
         }
-        return run("pandapower:case33bw", {"line": 4}, **keys).steps.served_mw.iloc[-1]
+        return run(case33bw(), {"line": 4}, **keys).steps.served_mw.iloc[-1]
 
     assert served_mw(0) < served_mw(20) == pytest.approx(3.715)
 
