@@ -75,7 +75,8 @@ class _Agent:
         """Extend `values` to this agent's variables, and pass them on. Returns the least cost."""
         values |= self._settled
         if any(axis not in values for axis in self._role.cuts):
-            best, least = {}, np.inf
+            best: Values = {}
+            least = np.inf
             for context in self._contexts(values):
                 cost = (await self._tables(context))[-1].costs.item()
                 if cost < least or not best:

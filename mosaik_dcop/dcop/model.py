@@ -143,11 +143,14 @@ class Model:
         rules: dict[str, list[Cost | Balance]] = {agent: [] for agent in known}
         neighbours: dict[str, set[str]] = {agent: set() for agent in known}
         for constraint in [*self._constraints, *self._gaps(codes)]:
-            scope, rule = constraint.scope, constraint.rule
+            scope, given = constraint.scope, constraint.rule
             owners = sorted({self._owners[name] for name in scope})
             knowers = owners if constraint.agent is None else [constraint.agent]
-            if not isinstance(rule, Balance):
-                rule = Cost(scope, self._tabulate(scope, rule, codes, settings))
+            rule: Cost | Balance = (
+                given
+                if isinstance(given, Balance)
+                else Cost(scope, self._tabulate(scope, given, codes, settings))
+            )
             for agent in knowers:
                 if agent not in known:
                     raise InputError(

@@ -69,7 +69,7 @@ async def _agent(node: Node, site: Site) -> _Decision:
     totals = await all_reduce(node, tree, own, lambda a, b: (a[0] + b[0], a[1] + b[1]))
     # Some optimum sends no power round a loop, so no line needs more than is made or used.
     choice = await dpop(node, _part(site, min(totals)), site.settings, tree)
-    exports = {}
+    exports: dict[int, int] = {}
     for neighbour, capacities in site.capacities.items():
         flow, sign = _flow(node.name, neighbour, capacities)
         exports |= _share(sign * choice.values[flow], capacities)
