@@ -122,10 +122,8 @@ class Sketch:
             keeper.edges |= other.edges
             for moved in sorted(other.edges):
                 old = self.edges[moved]
-                ends = (kept if end == gone else end for end in (old.one, old.other))
-                self.edges[moved] = new = replace(
-                    old, **dict(zip(("one", "other"), ends, strict=True))
-                )  # type: ignore[arg-type]
+                ends = [kept if end == gone else end for end in (old.one, old.other)]
+                self.edges[moved] = new = replace(old, one=ends[0], other=ends[1])
                 if new.one == new.other:
                     self._remove(moved, hide=False)
 

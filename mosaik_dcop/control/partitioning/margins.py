@@ -159,6 +159,6 @@ def _used_share(seen: Observation) -> np.ndarray:
     return np.nan_to_num(np.fmax(loading, seen.flow.branch_i_ka / seen.limits.branch_pickup_ka))
 
 
-def _forgiven(room: np.ndarray, scale: float = 1.0) -> np.ndarray:
+def _forgiven(room: np.ndarray | float, scale: float = 1.0) -> np.ndarray:
     """Without the excess that the grid's own checks overlook."""
     return np.where((room < 0) & (room >= -_GRID_TOLERANCE * scale), 0, room)

@@ -76,7 +76,7 @@ class Planner:
             start[[*held]] = 1
         if not problem.sources.external.any():
             ties = np.flatnonzero(problem.sections.switchable & ~problem.sections.closed)
-            held, start = {arc: 0.0 for tie in ties for arc in bilp.arcs[tie]}, None
+            held, start = {arc: 0.0 for tie in ties.tolist() for arc in bilp.arcs[tie]}, None
         rough = replace(self._budget, nodes=1, absolute_gap=_ROUGH * self.resolution)
         answer = self._solve(held, rough, start)
         return None if answer.values is None else self.settle(answer.values, rough)
