@@ -40,8 +40,9 @@ def main(words: list[str] | None = None) -> int:
     simulator = getattr(simulators, _CLASSES[options.simulator])()
     for name in ("step", "get_data"):
         setattr(simulator, name, _fatal(getattr(simulator, name)))
+    host, port = options.address
     try:
-        asyncio.run(_serve(simulator, *options.address, options.listen))
+        asyncio.run(_serve(simulator, host, port, options.listen))
     except _Failure:
         return 1
     except EndOfRequests:

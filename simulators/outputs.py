@@ -21,7 +21,8 @@ class View(Readings):
 
     def __init__(self, places: Places, state: StepState) -> None:
         super().__init__(places.rows, state)
-        self._places, self.formers = places, places.formers
+        self._places = places
+        self.formers: np.ndarray = places.formers
 
     @property
     def bus_island_ids(self) -> np.ndarray:

@@ -65,6 +65,7 @@ def build_matrices(net: pp.pandapowerNet, buses: Buses, branches: Branches) -> M
     ppc, live = _convert(net)
     ppc["internal"] = live["internal"]
     base_mva, bus, gen, branch = live["baseMVA"], live["bus"], live["gen"], live["branch"]
+    y_bus, y_from, y_to = makeYbus(base_mva, bus, branch)
     b_dc, _, shift_dc, *_ = makeBdc(bus, branch)
     v_flat = np.exp(1j * np.deg2rad(bus[:, idx_bus.VA]))
     v_flat[gen[:, idx_gen.GEN_BUS].astype(int)] *= gen[:, idx_gen.VG]
@@ -77,7 +78,9 @@ def build_matrices(net: pp.pandapowerNet, buses: Buses, branches: Branches) -> M
     return Matrices(
         _layout(net, ppc, buses, branches),
         base_mva,
-        *makeYbus(base_mva, bus, branch),
+        y_bus,
+        y_from,
+        y_to,
         sparse.csr_matrix(b_dc.real),
         np.real(shift_dc),
         makeSbus(base_mva, bus, gen),
