@@ -114,9 +114,9 @@ def test_variants_meet_the_same_storms_and_the_worst_run_can_be_repeated(
 ):
     path = write_storms(tmp_path, sweep={"duration": ["15min", "30min"]})
     out = tmp_path / "out"
-    assert status_of("sweep", path, "--runs", 3, "--out", out, "--scheduler", scheduler) == 0
+    assert status_of("sweep", path, "--runs", RUNS, "--out", out, "--scheduler", scheduler) == 0
     lost = mosaik_dcop.load_sweep(out).runs.groupby("duration").energy_not_served_mwh.agg(list)
-    assert lost["30min"] == reference.runs.energy_not_served_mwh[:3].tolist()
+    assert lost["30min"] == reference.runs.energy_not_served_mwh.tolist()
     assert lost["15min"] == pytest.approx([mwh / 2 for mwh in lost["30min"]])
     (command,) = (line for line in capsys.readouterr().out.splitlines() if "dcop run" in line)
     assert status_of(*shlex.split(command)[1:], "--out", tmp_path / "worst") == 0
