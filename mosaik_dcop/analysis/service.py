@@ -41,7 +41,8 @@ def connected_loads(record: Record) -> np.ndarray:
 def find_periods(record: Record) -> list[Period]:
     breaks = np.zeros(len(record), bool)
     breaks[record.table("switching").step] = breaks[record.table("events").step] = True
-    connected, periods, offset = connected_loads(record), [], 0
+    connected, offset = connected_loads(record), 0
+    periods: list[Period] = []
     before = np.zeros(len(connected))
     for block in record.blocks("loads", ["demand_mw", "served_share"]):
         lost = (1 - block["served_share"]).round(_DIGITS) * connected
@@ -54,7 +55,7 @@ def find_periods(record: Record) -> list[Period]:
                 demand_mw = np.maximum(block["demand_mw"][first:end, loads], 0)
                 demand_mwh, since = demand_mw.sum(0) * record.step_s / 3600, offset + first
                 if not begins[first]:  # it goes on from the block before
-                    earlier: Period = periods.pop()
+                    earlier = periods.pop()
                     demand_mwh, since = demand_mwh + earlier.demand_mwh, earlier.first
                 periods.append(Period(since, offset + end, loads, lost[first, loads], demand_mwh))
         before, offset = lost[-1], offset + len(lost)

@@ -47,10 +47,11 @@ def new_figure(x_title: str, y_title: str, height: int = 300) -> go.Figure:
     return go.Figure(layout={"template": _TEMPLATE}).update_layout(layout)
 
 
-def add_limit(figure: go.Figure, value: float, label: str) -> None:
+def add_limit(figure: go.Figure, value: float, label: str, label_below: bool = False) -> None:
     """A dashed horizontal line, which the axis stretches to show."""
     note = {"text": label, "font": {"color": ALARM, "size": 11}}
-    figure.add_hline(value, line={"color": ALARM, "dash": "dash", "width": 1}, annotation=note)
+    line, side = {"color": ALARM, "dash": "dash", "width": 1}, "bottom" if label_below else "top"
+    figure.add_hline(value, line=line, annotation=note, annotation_position=f"{side} right")
 
 
 def colour(number: int) -> str:

@@ -126,7 +126,7 @@ class Sweep:
             for label, mwh in entry[key].items():
                 hits[variant, label] += 1
                 sums[variant, label] += np.atleast_1d(mwh)
-        rows = [(*who, hits[who], *mwh / runs[who[0]]) for who, mwh in sums.items()]
+        rows: list[Any] = [(*who, hits[who], *mwh / runs[who[0]]) for who, mwh in sums.items()]
         rows.sort(key=lambda row: (self.variants.index(row[0]), -row[-1]))
         return pd.DataFrame(rows, columns=["variant", *columns])
 

@@ -24,7 +24,7 @@ except ImportError:
     ) from None
 
 _CONNECT_TIMEOUT_S = 10
-_LOCAL_SETTINGS = {
+_LOCAL_SETTINGS: dict[str, Any] = {
     # A long solve holds the interpreter lock, and its worker is not dead for that.
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.http.routes": [],
@@ -91,7 +91,8 @@ def _drain(
     on_done: Callable[[int, Any], None],
 ) -> list[int]:
     """Keep two jobs per thread under way. Returns those that died with their workers."""
-    waiting, killed = iter(jobs), []
+    waiting = iter(jobs)
+    killed: list[int] = []
     under_way: dict[distributed.Future, int] = {}
     finished = distributed.as_completed(loop=client.loop)
     while True:
