@@ -48,7 +48,7 @@ class Planner:
         if _protection_may_serve_more(self._model, start.seen, sound):
             normal = normal or (yield from talk.attempt("protection", Proposal(self._model.normal)))
             if (normal := (yield from make_safe(talk, normal))).holds:
-                sound.append(normal)
+                sound.insert(0, normal)  # first, since the last of equal plans wins
         return pick(sound) if sound else found or start
 
     def dispatched(self, talk: Deliberation, start: Trial) -> Dialogue[Trial]:
