@@ -6,9 +6,14 @@ from typing import Any
 
 from mosaik_dcop import protocol
 from mosaik_dcop.agents import wire
+from mosaik_dcop.grid import step_state
 
 _TAG = "@"
-_CLASSES = {name: each for name, each in vars(protocol).items() if dataclasses.is_dataclass(each)}
+_CLASSES = {
+    name: each
+    for name, each in (vars(protocol) | vars(step_state)).items()
+    if dataclasses.is_dataclass(each)
+}
 
 
 def encode(message: Any) -> str:

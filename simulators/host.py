@@ -14,7 +14,7 @@ from mosaik_dcop.grid.grid import to_json
 from mosaik_dcop.grid.plant import Plant
 from mosaik_dcop.grid.settings import GridSettings, LimitSettings, LoadEntry, SourceEntry
 from mosaik_dcop.grid.shared_net import SharedNet, open_net
-from mosaik_dcop.protocol import StepState
+from mosaik_dcop.grid.step_state import StepState
 from mosaik_dcop.simulators.attributes import split_id
 from mosaik_dcop.simulators.entities import Entity, children
 from mosaik_dcop.simulators.inbox import Inbox, Inputs

@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.grid.readings import Readings
-from mosaik_dcop.protocol import StepState
+from mosaik_dcop.grid.step_state import StepState
 from mosaik_dcop.simulators.attributes import MODELS, split_id
 from mosaik_dcop.simulators.places import Places
 

@@ -9,7 +9,8 @@ from mosaik_dcop.grid.checks import Checks
 from mosaik_dcop.grid.energy import Energy
 from mosaik_dcop.grid.frequency import Course, Frequency
 from mosaik_dcop.grid.grid import Grid
-from mosaik_dcop.protocol import Conditions, IslandFrequency, Mode, Observation, Plan, Violation
+from mosaik_dcop.grid.step_state import IslandFrequency
+from mosaik_dcop.protocol import Conditions, Mode, Observation, Plan, Violation
 
 _CURTAILING_PASSES = 4
 Evaluate = Callable[[Plan], Observation]

@@ -8,7 +8,8 @@ import pandas as pd
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.grid.grid import Grid
 from mosaik_dcop.grid.sources import Unit
-from mosaik_dcop.protocol import Conditions, Happening, Mode, Observation
+from mosaik_dcop.grid.step_state import Happening
+from mosaik_dcop.protocol import Conditions, Mode, Observation
 
 _NOTHING = 1e-6
 """The share of its capacity below which a source holds nothing."""

@@ -12,7 +12,8 @@ from mosaik_dcop.grid.dynamic_settings import FrequencySettings
 from mosaik_dcop.grid.grid import Grid
 from mosaik_dcop.grid.machines import read_machines
 from mosaik_dcop.grid.relays import read_thresholds, shed
-from mosaik_dcop.protocol import Conditions, Flow, IslandFrequency, Mode, Plan, Violation
+from mosaik_dcop.grid.step_state import IslandFrequency
+from mosaik_dcop.protocol import Conditions, Flow, Mode, Plan, Violation
 
 _LOOK_AHEAD_S = 60.0
 """A plan answers for its whole swing, however short the step."""

@@ -20,18 +20,9 @@ from mosaik_dcop.grid.operation import Operation
 from mosaik_dcop.grid.protection import Protection
 from mosaik_dcop.grid.rationing import rationed
 from mosaik_dcop.grid.settings import GridSettings
+from mosaik_dcop.grid.step_state import Action, Happening, StepState
 from mosaik_dcop.grid.switching import switch_actions, switching_order
-from mosaik_dcop.protocol import (
-    Action,
-    Conditions,
-    Happening,
-    Limits,
-    Mode,
-    Observation,
-    Outage,
-    Plan,
-    StepState,
-)
+from mosaik_dcop.protocol import Conditions, Limits, Mode, Observation, Outage, Plan
 
 _FAULTS = ("bus", "branch", "source")
 

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_dcop.grid.grid import Grid
-from mosaik_dcop.protocol import End, Mode, StepState
+from mosaik_dcop.grid.step_state import StepState
+from mosaik_dcop.protocol import End, Mode
 
 _DEVICES = ("xward", "svc", "ssc", "vsc")
 _FROM, _TO = int(End.FROM), int(End.TO)

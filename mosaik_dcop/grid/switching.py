@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mosaik_dcop.protocol import Action, GridModel, Mode, Plan
+from mosaik_dcop.grid.step_state import Action
+from mosaik_dcop.protocol import GridModel, Mode, Plan
 
 
 def switch_actions(

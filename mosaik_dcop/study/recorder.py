@@ -10,7 +10,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from mosaik_dcop.protocol import GridModel, StepState
+from mosaik_dcop.grid.step_state import StepState
+from mosaik_dcop.protocol import GridModel
 from mosaik_dcop.simulators import codec
 from mosaik_dcop.simulators.base import RECORDER, Simulator
 from mosaik_dcop.study.folder import FolderWriter
@@ -84,7 +85,8 @@ class RecorderSimulator(Simulator):
         with self.unmasked_errors():
             head, state = codec.decode(message)
             if head is not None:
-                self._recording.begin(*head, steps=math.ceil(max_advance / self._step_size))
+                model, description = head
+                self._recording.begin(model, description, math.ceil(max_advance / self._step_size))
             self._recording.add(state)
             if time + self._step_size >= max_advance:
                 self._recording.complete()

@@ -20,7 +20,7 @@ from mosaik_dcop.grid.plant import Plant
 from mosaik_dcop.study.folder import check_writable
 from mosaik_dcop.study.recorder import Recording
 from mosaik_dcop.study.scenario import Scenario
-from mosaik_dcop.study.tables import served_mw
+from mosaik_dcop.study.step_rows import served_mw
 from mosaik_dcop.study.wiring import add_controller, record
 
 Starters = Mapping[str, Mapping[str, Any]]

@@ -1,4 +1,4 @@
-"""The result tables: every column with its meaning, and how a step fills it.
+"""The result tables: every column with its meaning.
 
 Each table also has the column `time`, the start of the step.
 """
@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mosaik_dcop.protocol import Elements, GridModel, Mode, StepState
+from mosaik_dcop.grid.step_state import StepState
+from mosaik_dcop.protocol import Elements, GridModel
+from mosaik_dcop.study import step_rows
 
 Columns = dict[str, tuple[pa.DataType, str]]
 REAL, WHOLE, FLAG, TEXT = pa.float64(), pa.int64(), pa.bool_(), pa.string()
-_MODE_NAMES = np.array([mode.name.lower() for mode in Mode], object)
 
 
 @dataclass(frozen=True)
@@ -34,159 +35,6 @@ ELEMENT_COLUMNS: Columns = {
 }
 
 
-def _served(model: GridModel, state: StepState) -> tuple[np.ndarray, np.ndarray]:
-    """Each load's demand after demand response, and the share of it that is served."""
-    seen = state.observation
-    live = seen.flow.bus_island[model.loads.bus] >= 0
-    demand_mva = seen.conditions.load_mva * (1 - seen.plan.load_response)
-    share = seen.plan.load_share * live
-    if (cold_factor := seen.conditions.load_cold_factor) is not None:
-        # What a load would draw on its return is not demand that goes unserved meanwhile.
-        demand_mva = np.where(share > 0, demand_mva, demand_mva / cold_factor)
-    return demand_mva, share
-
-
-def _steps(model: GridModel, state: StepState) -> Iterable[Any]:
-    flow, (demand_mva, share) = state.observation.flow, _served(model, state)
-    demand_mw = np.maximum(demand_mva.real, 0)
-    weighted_mw = demand_mw * model.loads.priority
-    yield (
-        demand_mw.sum(),
-        demand_mw @ share,
-        weighted_mw.sum(),
-        weighted_mw @ share,
-        (flow.branch_from_mva.real + flow.branch_to_mva.real).sum(),
-        np.fmin.reduce(flow.vm_pu),
-        np.fmax.reduce(flow.vm_pu),
-        np.fmax.reduce(flow.branch_loading_percent, initial=0),
-        state.observation.conditions.healthy,
-        not flow.diverged,
-    )
-
-
-def _buses(model: GridModel, state: StepState) -> Iterable[Any]:
-    flow, count = state.observation.flow, model.buses.table.count("bus")
-    arrays = flow.vm_pu, flow.va_degree, flow.bus_island, state.observation.conditions.bus_faulted
-    return (each[:count] for each in arrays)
-
-
-def _net_buses(model: GridModel) -> Elements:
-    buses, count = model.buses, model.buses.table.count("bus")
-    return Elements(buses.table[:count], buses.index[:count], buses.name[:count])
-
-
-def _branches(model: GridModel, state: StepState) -> Iterable[Any]:
-    flow = state.observation.flow
-    power = flow.branch_from_mva.real, flow.branch_from_mva.imag, flow.branch_to_mva.real
-    return (
-        *power,
-        flow.branch_i_ka,
-        flow.branch_loading_percent,
-        state.observation.conditions.branch_faulted,
-    )
-
-
-def _loads(model: GridModel, state: StepState) -> Iterable[Any]:
-    seen, (demand_mva, share) = state.observation, _served(model, state)
-    response_mw = seen.conditions.load_mva.real * seen.plan.load_response
-    return (
-        demand_mva.real,
-        demand_mva.imag,
-        share,
-        seen.flow.load_mva.real,
-        seen.flow.load_mva.imag,
-        response_mw,
-    )
-
-
-def _infeeds(model: GridModel, state: StepState) -> Iterable[Any]:
-    seen = state.observation
-    return seen.conditions.infeed_mva.real, seen.flow.infeed_mva.real, seen.flow.infeed_mva.imag
-
-
-def _source_elements(model: GridModel) -> Elements:
-    sources = model.sources
-    return Elements(
-        tuple(s.table for s in sources),
-        np.array([s.index for s in sources], int),
-        tuple(s.name for s in sources),
-    )
-
-
-def _sources(model: GridModel, state: StepState) -> Iterable[Any]:
-    flow, conditions = state.observation.flow, state.observation.conditions
-    return (
-        _MODE_NAMES[state.observation.plan.source_mode],
-        conditions.source_available,
-        flow.source_mva.real,
-        flow.source_mva.imag,
-        conditions.source_p_max_mw,
-        flow.source_holds_voltage,
-        conditions.source_vm_pu,
-        state.stored_mwh,
-        state.state_of_charge,
-    )
-
-
-def _islands(model: GridModel, state: StepState) -> Iterable[Any]:
-    flow, (demand_mva, share) = state.observation.flow, _served(model, state)
-    for frequency in state.frequencies:
-        inside = flow.bus_island == frequency.island
-        ours, source = inside[model.loads.bus], model.sources[frequency.island]
-        yield (
-            frequency.island,
-            source.name,
-            source.external,
-            np.count_nonzero(inside),
-            demand_mva.real[ours].sum(),
-            demand_mva.real[ours] @ share[ours],
-            frequency.f_hz,
-            frequency.f_min_hz,
-            frequency.f_max_hz,
-            frequency.rocof_hz_per_s,
-        )
-
-
-def _taps(model: GridModel, state: StepState) -> Iterable[Any]:
-    if len(state.tap_pos):
-        rows = dict.fromkeys(zip(model.branches.table, model.branches.index, strict=True))
-        trafos = (row for row in rows if row[0] in ("trafo", "trafo3w"))
-        yield from ((*row, tap_pos) for row, tap_pos in zip(trafos, state.tap_pos, strict=True))
-
-
-def _decisions(model: GridModel, state: StepState) -> Iterable[Any]:
-    if state.decision is not None:
-        for number, each in enumerate(state.decision.rounds, start=1):
-            worded = "; ".join(map(str, each.violations[:3]))
-            worded += f"; and {len(each.violations) - 3} more" * (len(each.violations) > 3)
-            values = vars(each) | {
-                "round": number,
-                "reason": state.decision.reason,
-                "violations": worded,
-            }
-            yield [values[column] for column in TABLES["decisions"].columns]
-
-
-def _violations(model: GridModel, state: StepState) -> Iterable[Any]:
-    rounds = state.decision.rounds if state.decision else ()
-    for number, found in enumerate([state.observation.violations, *(r.violations for r in rounds)]):
-        yield from ((number, v.kind, v.element, v.value, v.limit, v.tolerated) for v in found)
-
-
-def _dispatch(model: GridModel, state: StepState) -> Iterable[Any]:
-    if state.decision and (economics := state.decision.economics):
-        response_mw = (
-            state.observation.conditions.load_mva.real @ state.observation.plan.load_response
-        )
-        welfare_per_h = economics.utility_per_h - economics.cost_per_h
-        yield economics.cost_per_h, economics.utility_per_h, welfare_per_h, response_mw
-
-
-def _prices(model: GridModel, state: StepState) -> Iterable[Any]:
-    if state.decision and (economics := state.decision.economics):
-        yield from zip(_net_buses(model).index, economics.bus_price_per_mwh, strict=False)
-
-
 TABLES: dict[str, Table] = {
     "steps": Table(
         "The whole grid in each step",
@@ -202,7 +50,7 @@ TABLES: dict[str, Table] = {
             "healthy": (FLAG, "No fault is present"),
             "converged": (FLAG, "The power flow has a solution in every live island"),
         },
-        _steps,
+        step_rows.steps,
     ),
     "buses": Table(
         "Every bus in each step",
@@ -212,8 +60,8 @@ TABLES: dict[str, Table] = {
             "island": (WHOLE, "As in `islands`; −1 where dark"),
             "faulted": (FLAG, "Inside a faulted zone"),
         },
-        _buses,
-        _net_buses,
+        step_rows.buses,
+        step_rows.net_buses,
     ),
     "branches": Table(
         "Lines, transformers (a row per winding of three), impedances and bus couplers",
@@ -225,7 +73,7 @@ TABLES: dict[str, Table] = {
             "loading_percent": (REAL, "As in pandapower; 0 where dark or without a rating"),
             "faulted": (FLAG, "Inside a faulted zone"),
         },
-        _branches,
+        step_rows.branches,
         lambda model: model.branches,
     ),
     "switches": Table(
@@ -244,7 +92,7 @@ TABLES: dict[str, Table] = {
             "q_mvar": (REAL, "What it draws"),
             "response_mw": (REAL, "Demand that it gave up by choice"),
         },
-        _loads,
+        step_rows.loads,
         lambda model: model.loads,
     ),
     "infeeds": Table(
@@ -254,7 +102,7 @@ TABLES: dict[str, Table] = {
             "p_mw": (REAL, "What it feeds in"),
             "q_mvar": (REAL, "What it feeds in"),
         },
-        _infeeds,
+        step_rows.infeeds,
         lambda model: model.infeeds,
     ),
     "sources": Table(
@@ -270,8 +118,8 @@ TABLES: dict[str, Table] = {
             "stored_mwh": (REAL, "Its charge or fuel at the step's end; NaN if unlimited"),
             "state_of_charge": (REAL, "The same as a share of its capacity"),
         },
-        _sources,
-        _source_elements,
+        step_rows.sources,
+        step_rows.source_elements,
     ),
     "islands": Table(
         "Every live island in each step",
@@ -287,7 +135,7 @@ TABLES: dict[str, Table] = {
             "f_max_hz": (REAL, "The zenith within the step"),
             "rocof_hz_per_s": (REAL, "The steepest change; negative where frequency falls"),
         },
-        _islands,
+        step_rows.islands,
     ),
     "taps": Table(
         "Tap positions, where pandapower's controllers may move them",
@@ -296,7 +144,7 @@ TABLES: dict[str, Table] = {
             "index": ELEMENT_COLUMNS["index"],
             "tap_pos": (REAL, "The position"),
         },
-        _taps,
+        step_rows.taps,
     ),
     "events": Table(
         "What happened to the grid",
@@ -337,7 +185,7 @@ TABLES: dict[str, Table] = {
             "seconds": (REAL, "Wall-clock time of the solve"),
             "note": (TEXT, "A fallback, a timeout, or a limit that struck"),
         },
-        _decisions,
+        step_rows.decisions,
     ),
     "violations": Table(
         "The worst 20 of each kind in each island",
@@ -349,7 +197,7 @@ TABLES: dict[str, Table] = {
             "limit": (REAL, "In the same unit"),
             "tolerated": (FLAG, "The healthy grid has it too"),
         },
-        _violations,
+        step_rows.violations,
     ),
     "dispatch": Table(
         "Each dispatch; it holds until the next",
@@ -359,12 +207,12 @@ TABLES: dict[str, Table] = {
             "welfare_per_h": (REAL, "Utility less cost"),
             "response_mw": (REAL, "Demand given up by choice"),
         },
-        _dispatch,
+        step_rows.dispatch,
     ),
     "prices": Table(
         "Nodal prices of each dispatch",
         {"index": (WHOLE, "The bus"), "price_per_mwh": (REAL, "NaN where dark")},
-        _prices,
+        step_rows.prices,
     ),
     "baseline": Table(
         "The same scenario under protection alone, where it has faults and a controller",
@@ -372,11 +220,6 @@ TABLES: dict[str, Table] = {
         lambda _model, _state: (),
     ),
 }
-
-
-def served_mw(model: GridModel, state: StepState) -> float:
-    demand_mva, share = _served(model, state)
-    return float(np.maximum(demand_mva.real, 0) @ share)
 
 
 def schema(table: Table) -> pa.Schema:
