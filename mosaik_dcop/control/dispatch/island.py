@@ -102,7 +102,7 @@ def read_island(
         infeed_mw=infeed_mw,
         discount=options.discount ** np.arange(len(periods)),
         size_mw=size_mw,
-        step_mw=options.step_mw or _suitable_step_mw(size_mw, movers, ramp_mw.min()),
+        step_mw=options.step_mw or _suitable_step_mw(size_mw, int(movers), ramp_mw.min()),
     )
 
 

@@ -145,7 +145,8 @@ class Bus:
         order = sorted(range(len(parts)), key=lambda part: parts[part][1][2])
         ridge = _RIGID * (flexibility[2] or 1.0) * np.eye(len(watched))
         rows = beam.Rows(np.zeros((1, len(watched))), np.zeros(1))
-        inside, origins = np.zeros(len(flexibility)), []
+        inside = np.zeros(len(flexibility))
+        origins: list[Any] = []
         for part in order:
             inside = inside + parts[part][1]
             if not origins and part != order[-1] and len(parts[part][0].regret) <= width:
@@ -176,7 +177,7 @@ class Bus:
             values = unit.worth_at(period, np.arange(levels[0], levels[-1] + 1))
             parts.append((Table(values, (int(levels[0]),)), levels[0], levels[-1]))
         below = await self._node.gather(self._tree.children, "table")
-        parts += [(Table(values, low), *span) for values, low, *span in below.values()]
+        parts += [(Table(values, start), low, high) for values, start, low, high in below.values()]
         joined, lowest, highest = [Table(np.zeros(1), (0,))], 0, 0
         for table, low, high in parts:
             lowest, highest = lowest + low, highest + high
