@@ -26,15 +26,15 @@ def scenario_page() -> str:
         "For completion in an editor, save `mosaik-dcop schema` as `scenario.schema.json` and "
         "start the file with `# yaml-language-server: $schema=scenario.schema.json`."
     )
-    return _page("Scenario keys", introduction, *_sections(Scenario, ""))
+    return _page("Scenario keys", introduction, *_sections(Scenario))
 
 
 def problems_page() -> str:
     parts = []
     for kind in KINDS:
         solver = importlib.import_module(f"mosaik_dcop.solvers.{kind}")
-        parts += [f"## {kind}", *_sections(solver.Problem, "", "###")]
-        parts += ["### Options", *_sections(solver.Options, "", "###")]
+        parts += [f"## {kind}", *_sections(solver.Problem, "###")]
+        parts += ["### Options", *_sections(solver.Options, "###")]
     introduction = (
         "`mosaik-dcop solve FILE` runs one solver on a JSON file, with no grid. Its `kind` picks "
         "the solver, and options are flags or `--set KEY=VALUE`. `--json` prints `objective`, a "
@@ -57,27 +57,36 @@ def tables_page() -> str:
     return _page("Result tables", introduction, *parts)
 
 
-def _sections(model: type[BaseModel], path: str, level: str = "##") -> Iterator[str]:
-    rows, nested = [], []
+def keys_of(model: type[BaseModel]) -> Iterator[str]:
+    """Every key of a file, by its full path."""
+    for path, section in _nested(model, ""):
+        for name, field in section.model_fields.items():
+            yield f"{path}.{field.alias or name}".lstrip(".")
+
+
+def _nested(model: type[BaseModel], path: str) -> Iterator[tuple[str, type[BaseModel]]]:
+    yield path, model
     for name, field in model.model_fields.items():
-        key = field.alias or name
-        inner = next(_models_in(field.annotation), None)
-        default = field.get_default(call_default_factory=True)
-        shown = "required" if field.is_required() else "" if inner else _shown(default)
-        rows.append((f"`{key}`", shown, " ".join((field.description or "").split())))
-        if inner:
-            is_list = any(
-                getattr(a, "__origin__", None) in (tuple, list)
-                for a in alternatives(field.annotation)
-            )
-            nested.append((inner, f"{path}.{key}".lstrip(".") + "[]" * is_list))
-    if path:
-        yield f"{level} `{path}`"
-    if choices := getattr(model, "choices", ()):
-        yield f"Give exactly one of {', '.join(f'`{choice}`' for choice in choices)}."
-    yield _table(("Key", "Default", "Meaning"), rows)
-    for inner, inner_path in nested:
-        yield from _sections(inner, inner_path, level)
+        if inner := next(_models_in(field.annotation), None):
+            origins = (getattr(each, "__origin__", None) for each in alternatives(field.annotation))
+            suffix = "[]" * any(origin in (tuple, list) for origin in origins)
+            yield from _nested(inner, f"{path}.{field.alias or name}".lstrip(".") + suffix)
+
+
+def _sections(model: type[BaseModel], level: str = "##") -> Iterator[str]:
+    for path, section in _nested(model, ""):
+        rows = []
+        for name, field in section.model_fields.items():
+            is_section = any(_models_in(field.annotation))
+            default = "" if is_section else _shown(field.get_default(call_default_factory=True))
+            about = " ".join((field.description or "").split())
+            shown = "required" if field.is_required() else default
+            rows.append((f"`{field.alias or name}`", shown, about))
+        if path:
+            yield f"{level} `{path}`"
+        if choices := getattr(section, "choices", ()):
+            yield f"Give exactly one of {', '.join(f'`{choice}`' for choice in choices)}."
+        yield _table(("Key", "Default", "Meaning"), rows)
 
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:

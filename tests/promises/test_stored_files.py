@@ -1,0 +1,69 @@
+"""Files of format version 1 open whole. Never write `format-1/` again: add a migration."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import mosaik_dcop
+from tests.grids.rules import solve
+
+STORED = Path(__file__).with_name("format-1")
+METRICS = (STORED / "metrics.txt").read_text(encoding="utf-8").split()
+
+
+def test_a_result_folder_opens_with_every_stored_value():
+    results = mosaik_dcop.load_results(STORED / "run")
+    assert results.complete
+    assert list(results.times) == list(pd.date_range("2026-06-01 08:00", periods=4, freq="15min"))
+    chunks = sorted((STORED / "run").glob("*/00000.parquet"))
+    assert len(chunks) >= 12
+    for chunk in chunks:
+        stored = pd.read_parquet(chunk.parent).drop(columns="t_s")
+        pd.testing.assert_frame_equal(results.table(chunk.parent.name)[stored.columns], stored)
+    # Three loads of 1 MW are dark for a step, and then one of 0.5 MW.
+    assert results.summary["energy_not_served_mwh"] == pytest.approx((3 + 0.5) / 4)
+    assert set(METRICS) <= set(results.summary)
+
+
+def test_a_result_folder_still_gives_a_net_and_a_report(tmp_path):
+    results = mosaik_dcop.load_results(STORED / "run")
+    net = results.net_at("2026-06-01 08:15")
+    recorded = net.res_bus.vm_pu.copy()
+    assert solve(net)
+    pd.testing.assert_series_equal(net.res_bus.vm_pu, recorded, atol=1e-6)
+    assert "diesel" in results.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_scenario_means_what_it_meant():
+    results = mosaik_dcop.run(STORED / "scenario.yaml")
+    assert results.steps.demand_mw.tolist() == [5, 5, 2.5, 2.5]
+    assert results.steps.served_mw.tolist() == pytest.approx([5, 2, 2, 2.5])
+
+
+def test_a_comparison_opens():
+    comparison = mosaik_dcop.load_comparison(STORED / "comparison")
+    assert comparison.table.energy_not_served_mwh.to_dict() == {"none": 1.875, "formation": 0.875}
+    assert comparison.results["formation"].complete
+
+
+def test_a_sweep_opens_and_its_seeds_draw_the_same_storms():
+    sweep = mosaik_dcop.load_sweep(STORED / "sweep")
+    assert sweep.complete
+    assert sweep.runs.energy_not_served_mwh.tolist() == [1, 5, 5, 5]
+    again = mosaik_dcop.run(STORED / "sweep.yaml", overrides={"seed": 0})
+    assert again.summary["energy_not_served_mwh"] == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "objective"),
+    [
+        ("seven-node-2", 405),
+        ("formation-37-nodes", 2996.3188),
+        pytest.param("dispatch-four-bus", 7583.8385, marks=pytest.mark.slow),
+        pytest.param("restoration-4-regions", 106, marks=pytest.mark.slow),
+    ],
+)
+def test_a_problem_file_means_what_it_meant(name, objective):
+    solution = mosaik_dcop.solve(STORED / "problems" / f"{name}.json")
+    assert solution.objective == pytest.approx(objective, rel=1e-3)
