@@ -25,6 +25,9 @@ _ALREADY_SERVED_BONUS = 0.002
 _INFEED_BONUS = 0.002
 _REDISPATCH_COST = 0.0005
 _CHARGING_BONUS = 0.0002
+_LOSS_COST = 0.0005
+_URGING_BONUS = 0.05
+"""Above all of these, so it moves infeeds and units, but it sheds no load."""
 _SETTINGS = Settings()
 
 
@@ -71,6 +74,10 @@ async def allocate(
     return Allocation(bool(values.get(f"live {node.name}", 1)), inflow_mw)
 
 
+def _array(levels: range) -> np.ndarray:
+    return np.arange(levels.start, levels.stop)
+
+
 class _Model:
     def __init__(
         self, name: str, state: State, whole: Census, capacities: Capacities, scale: Scale
@@ -99,6 +106,10 @@ class _Model:
         costs = np.zeros(len(levels))
         if state.former is not None and not state.on_external_grid:
             costs = self._redispatch(state.site.units[state.former], levels)
+        inflow_mw = _array(levels) * outer.quantum_mw
+        costs += self._urging(inflow_mw)
+        if state.uplink is not None and self._whole.infeed_mw:
+            costs += self._losses(max(state.uplink.z_pu.real, 0), inflow_mw)
         ratio = round(outer.quantum_mw / self._scale.quantum_mw)
         self._add(f"inflow {self._name}", ratio, levels, costs, holders)
         if ratio > 1:
@@ -108,6 +119,16 @@ class _Model:
             flows = range(-self._scale.most, self._scale.most + 1)
             self._variables[f"inflow {child}"] = Variable(flows, holders=2)
             self._balance[f"inflow {child}"] = -1
+
+    def _urging(self, inflow_mw: np.ndarray) -> np.ndarray:
+        """A negative capacity asks for a flow the other way, which the subtree may not have."""
+        least_mw, most_mw = -self._capacities.export_mw, self._capacities.import_mw
+        granted_mw = abs(np.clip(inflow_mw, min(most_mw, 0), max(least_mw, 0)))
+        return -_URGING_BONUS * self._whole.priority * granted_mw
+
+    def _losses(self, r_pu: float, flow_mw: np.ndarray) -> np.ndarray:
+        """They make DPOP curtail where the voltage is high, and keep the infeed of weak feeders."""
+        return _LOSS_COST * self._whole.priority * r_pu * flow_mw**2
 
     def _add_live(self, holders: int) -> None:
         assert self._live is not None
@@ -129,8 +150,9 @@ class _Model:
         worth *= math.exp(
             -min(max((self._capacities.burden.conjugate() * demand.mva).real / worth, -1), 5)
         )
-        levels = range(min(size, self._scale.most) + 1)
-        share = np.array(levels) / size if size else np.ones(1)
+        allowed = int(size * self._capacities.demand_share[position])
+        levels = range(min(allowed, self._scale.most) + 1)
+        share = _array(levels) / size if size else np.ones(1)
         critical = demand.critical if demand.switchable else 1
         gain = share + _CRITICAL_BONUS * np.minimum(share, critical)
         gain += _ALREADY_SERVED_BONUS * np.minimum(share, demand.share)
@@ -146,7 +168,12 @@ class _Model:
             min(int(size * self._capacities.infeed_share[position]), self._scale.most) + 1
         )
         bonus = (_INFEED_BONUS if p_mw > 0 else _CHARGING_BONUS) * self._whole.priority
-        costs = -bonus * self._scale.quantum_mw * np.array(levels)
+        site, used_mw = self._state.site, self._scale.quantum_mw * _array(levels)
+        costs = -bonus * used_mw
+        if p_mw > 0:
+            relief = min(self._capacities.burden.real, _URGING_BONUS * self._whole.priority)
+            costs -= relief * used_mw
+            costs += self._losses(site.inner_pu_per_mw / 2, np.maximum(site.demand_mw - used_mw, 0))
         self._add(f"infeed {position}", 1 if p_mw > 0 else -1, levels, costs)
 
     def add_unit(self, position: int) -> None:
@@ -158,7 +185,7 @@ class _Model:
 
     def _redispatch(self, unit: Unit, levels: range) -> np.ndarray:
         """Convex, so that the units of an island share what is needed."""
-        off_mw = abs(np.array(levels) * self._scale.quantum_mw - usual_mw(unit, self._whole))
+        off_mw = abs(_array(levels) * self._scale.quantum_mw - usual_mw(unit, self._whole))
         steepness = 1 + off_mw / max(rating_mw(unit), self._scale.quantum_mw)
         return _REDISPATCH_COST * self._whole.priority * off_mw * steepness
 
@@ -168,7 +195,7 @@ class _Model:
         self._variables[name] = Variable(levels, holders)
         self._balance[name] = sign
         if self._live:
-            dark = np.where(np.array(levels) == 0, 0, np.inf)
+            dark = np.where(_array(levels) == 0, 0, np.inf)
             self._costs.append(Cost((self._live, name), np.array([dark, costs])))
         elif costs.any():
             self._costs.append(Cost((name,), costs))
@@ -182,7 +209,9 @@ class _Model:
         )
         for k, demand in site.demands.items():
             size = scale.levels(demand.mva.real)
-            state.demand_share[k] = values[f"load {k}"] / size if size else 1.0
+            state.demand_share[k] = (
+                values[f"load {k}"] / size if size else capacities.demand_share[k]
+            )
         for k, infeed in site.infeeds.items():
             size = scale.levels(abs(infeed.mva.real))
             state.infeed_share[k] = (

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from mosaik_dcop.control.islanding.census import rating_mw
-from mosaik_dcop.control.islanding.state import State
+from mosaik_dcop.control.islanding.state import TOLERANCE, State
 from mosaik_dcop.control.islanding.survey import Sums
 
 
@@ -43,6 +43,7 @@ class Capacities:
         units = state.site.units
         self.unit_mw = {k: max(rating_mw(units[k]), mva.real) for k, mva in state.unit_mva.items()}
         self.infeed_share = dict(state.infeed_share)
+        self.demand_share = dict.fromkeys(state.site.demands, 1.0)
         self.burden = 0j
         """What a MW (real part) and a Mvar drawn here do to the limits that were passed."""
         self.charging_price = 0.0
@@ -71,6 +72,27 @@ class Capacities:
         else:
             self.export_mw = min(self.export_mw, -allowed_mw)
         self.is_tight = True
+
+    def shed_own(self, excess_mw: float) -> bool:
+        """Allow `excess_mw` less of the node's own load. False if none of it can be shed."""
+        demands = self._state.site.demands
+        served = {k: s for k, s in self._state.demand_share.items() if s and demands[k].switchable}
+
+        def left_share(k: int) -> float:
+            share = served[k] - excess_mw / demands[k].mva.real
+            return share if share >= demands[k].critical else 0.0
+
+        def cost_per_mw(k: int) -> tuple[float, float]:
+            shed_mw = (served[k] - left_share(k)) * demands[k].mva.real
+            return demands[k].priority * shed_mw / min(shed_mw, excess_mw), -shed_mw
+
+        can_shed = bool(served)
+        while served and excess_mw > 0:
+            k = min(served, key=cost_per_mw)
+            self.demand_share[k] = left_share(k)
+            excess_mw -= (served.pop(k) - self.demand_share[k]) * demands[k].mva.real + TOLERANCE
+        self.is_tight |= can_shed
+        return can_shed
 
     def follow(self, order: Order) -> None:
         state = self._state

@@ -81,11 +81,15 @@ def usual_mw(unit: Unit, whole: Census) -> float:
 
 
 def output_mva(state: State, whole: Census, position: int, p_mw: float) -> complex:
-    """A following unit supplies reactive power in the proportion in which the loads take it."""
+    """A following unit supplies the reactive power of the loads that it feeds. In an island it
+    adds its share for the loads that infeed covers."""
     unit = state.site.units[position]
     if whole.external_grids and position in state.site.normally_running:
         return complex(p_mw, unit.own_mva.imag)
-    return complex(p_mw, min(max(p_mw * whole.mvar_per_mw, unit.q_min_mvar), unit.q_max_mvar))
+    fed_mw = p_mw
+    if whole.rating_mw and not whole.external_grids:
+        fed_mw += min(whole.infeed_mw, whole.demand_mw) * rating_mw(unit) / whole.rating_mw
+    return complex(p_mw, min(max(fed_mw * whole.mvar_per_mw, unit.q_min_mvar), unit.q_max_mvar))
 
 
 def rating_mw(unit: Unit) -> float:

@@ -177,7 +177,7 @@ def _needs(state: State, below: dict[str, _Subtree]) -> tuple[float, float]:
     # A shunned dead end may stay dark, so it needs nothing, and nothing is fed through it.
     if state.is_shunned and not state.children:
         return -np.inf, -np.inf
-    floor_pu = state.limits.floor_pu
+    floor_pu = state.floor_pu
     soft_pu = [floor_pu, *(each.soft_need_pu for each in below.values())]
     top_pu = max(soft_pu)
     weight = sum(math.exp((each - top_pu) / _VOLTAGE_SCALE_PU) for each in soft_pu)

@@ -23,6 +23,7 @@ _EFFECTIVE_SHARE = 0.35
 _LEAST_STANDBY = 0.1
 """Standby units are started for a sag if they can make up this share of the excess."""
 _STANDBY_STEP = 0.95
+_UNCURTAILED = 0.99
 
 
 class SourceJudge:
@@ -33,6 +34,7 @@ class SourceJudge:
         self._state, self._whole, self._capacities = state, whole, capacities
         self._former: Unit = state.site.units[state.former]
         self._safety, self._burden_per_mvar = safety, 0.0
+        self._has_moved_infeed = False
 
     def judge(self, found: Survey, boost: float) -> tuple[Order, bool]:
         """The first order, and whether anything in the tree is wrong."""
@@ -51,6 +53,8 @@ class SourceJudge:
         if surplus_mw > TOLERANCE:
             order, troubled = self._derate(sums, surplus_mw * boost, order), True
         waits = capacities.is_tight and not was_tight
+        if not waits and self._may_curtail_elsewhere(found, order):
+            self._has_moved_infeed = waits = True
         # What one branch of an island sheds, another can use; a tied load may darken any branch.
         capacities.is_tight |= troubled and bool(
             self._whole.tied_loads or not state.on_external_grid
@@ -61,6 +65,14 @@ class SourceJudge:
             charging_price=capacities.charging_price,
             waits=waits,
         ), troubled
+
+    def _may_curtail_elsewhere(self, found: Survey, order: Order) -> bool:
+        """Whether an island's sag may yet mend for free, once its burden draws infeed to it."""
+        return (
+            not (self._has_moved_infeed or self._state.on_external_grid)
+            and found.need.squared_pu > order.squared_pu + TOLERANCE
+            and found.sums.infeed_mw < _UNCURTAILED * self._whole.infeed_mw
+        )
 
     def _judge_active(self, sums: Sums) -> bool:
         """Whether the forming source is outside its range."""
@@ -138,7 +150,8 @@ class LinkJudge:
         if (sag_pu := found.need.squared_pu - order.squared_pu) > TOLERANCE:
             weight = self._whole.priority * (_HINT if order.waits else 1)
             self._burden = 2 * link.z_pu * weight / _slope(order, found.need)
-            if not (order.waits or order.sag_is_handled):
+            is_mended = not order.waits and self._relieve_inner_sag(found.need, order, boost)
+            if not (order.waits or order.sag_is_handled or is_mended):
                 handled = self._relieve_sag(sums, found.need, sag_pu, order, boost)
                 order = order._replace(sag_is_handled=handled)
         rise_pu = order.squared_pu - found.room.squared_pu
@@ -149,6 +162,18 @@ class LinkJudge:
             burden_per_mw=order.burden_per_mw + self._burden.real,
             burden_per_mvar=order.burden_per_mvar + self._burden.imag,
         ), troubled
+
+    def _relieve_inner_sag(self, worst: Bound, order: Order, boost: float) -> bool:
+        """Shed the node's own load, if its laterals drop more than all the way to it.
+
+        Every such node can do so in the same pass. True if it is the worst of its subtree.
+        """
+        state, inner_pu_per_mw = self._state, self._state.site.inner_pu_per_mw
+        sag_pu = state.floor_pu - order.squared_pu
+        if sag_pu <= TOLERANCE or inner_pu_per_mw <= order.pu_per_mw:
+            return False
+        excess_mw = min(_SAG_STEP * boost, 1) * sag_pu / (inner_pu_per_mw + order.pu_per_mw)
+        return self._capacities.shed_own(excess_mw) and worst.squared_pu <= state.floor_pu
 
     def _relieve_sag(
         self, sums: Sums, worst: Bound, sag_pu: float, order: Order, boost: float

@@ -4,8 +4,10 @@ One agent sits at each node of the reduced grid. Their model is lossless, like t
 each power flow they correct it from their own meters, and plan again.
 """
 
+import contextlib
+import gc
 import itertools
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -21,6 +23,8 @@ _FIRST_SAFETY = 0.0005
 _ROUNDS_WITH_EXCHANGES = 4
 _ROUNDS_TO_IMPROVE = 2
 _WORTH_A_ROUND = 0.002
+_MANY_AGENTS = 500
+"""With more, the first improved plan that is accepted ends the rounds."""
 
 
 class Islanding(Method):
@@ -32,7 +36,8 @@ class Islanding(Method):
         briefings = {name: Briefing(site, options) for name, site in sites.items()}
         safety, accepted_mw, rounds_left = _FIRST_SAFETY, None, _ROUNDS_TO_IMPROVE
         for number in itertools.count(1):
-            outcome = run_agents(agent, briefings, neighbours, situation.links, places)
+            with _no_garbage_collection():
+                outcome = run_agents(agent, briefings, neighbours, situation.links, places)
             states = outcome.results
             worth_mw = _weighted_mw(states)
             if accepted_mw is not None and worth_mw <= accepted_mw * (1 + _WORTH_A_ROUND):
@@ -41,7 +46,8 @@ class Islanding(Method):
             plan = network.project(_choice(network, states))
             seen = yield Proposal(plan, worth_mw, traffic=outcome.traffic)
             rounds_left -= accepted_mw is not None
-            if not rounds_left or (seen.accepted and _serves_all(states)):
+            is_enough = accepted_mw is not None and len(sites) > _MANY_AGENTS
+            if not rounds_left or (seen.accepted and (is_enough or _serves_all(states))):
                 return
             if seen.accepted:
                 accepted_mw = worth_mw
@@ -54,6 +60,18 @@ class Islanding(Method):
                 name: Briefing(site, options, states[name], readings.get(name), safety)
                 for name, site in sites.items()
             }
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Python would search a thousand waiting agents for cycles over and over, and find none."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _weighted_mw(states: dict[str, State]) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,16 @@ class Site:
     normally_running: frozenset[int]
     vm_pu: float
     """As measured before the agents act; 0 where dark."""
+    inner_sag_pu: float
+    """The part of its squared floor that allows for full load on the laterals folded into it."""
+
+    @cached_property
+    def demand_mw(self) -> float:
+        return sum(demand.mva.real for demand in self.demands.values())
+
+    @property
+    def inner_pu_per_mw(self) -> float:
+        return self.inner_sag_pu / self.demand_mw if self.demand_mw else 0.0
 
 
 @dataclass(frozen=True)
@@ -61,13 +72,15 @@ class Reading:
 
 def split(network: Network) -> dict[str, Site]:
     nodes, model = network.nodes, network.model
-    vm_pu = np.nan_to_num(network.observation.flow.vm_pu)
+    vm_pu = np.nan_to_num(network.observation.flow.vm_pu).tolist()
     normally_running: dict[int, set[int]] = defaultdict(set)
     for position, unit in enumerate(network.units):
         if model.normal.source_mode[unit.source] != Mode.OFF:
             normally_running[unit.node].add(position)
+    floor_pu = _highest(network.observation.limits.vm_min_pu**2, network.node_of_bus, len(nodes))
+    inner_pu = np.maximum([node.vm_min_pu**2 for node in nodes] - floor_pu, 0).tolist()
     sites = [
-        Site(node, {}, {}, {}, {}, frozenset(normally_running[k]), float(vm_pu[node.bus]))
+        Site(node, {}, {}, {}, {}, frozenset(normally_running[k]), vm_pu[node.bus], inner_pu[k])
         for k, node in enumerate(nodes)
     ]
     for position, demand in enumerate(network.demands):

@@ -15,7 +15,7 @@ class Limits:
 
     floor_pu: float
     ceiling_pu: float
-    """Of the squared voltage."""
+    """Of the squared voltage. The floor is for the node's full load and no infeed."""
     link_mva: dict[str, float]
     served_mw: float = math.inf
     """At a root: the most that its tree may serve."""
@@ -62,6 +62,21 @@ class State:
     def tree_neighbours(self) -> list[str]:
         return self.children if self.parent is None else [self.parent, *self.children]
 
+    @property
+    def floor_pu(self) -> float:
+        """The squared voltage that the node needs under this plan."""
+        return self.limits.floor_pu - self.inner_relief_pu
+
+    @property
+    def inner_relief_pu(self) -> float:
+        """How far shed load and infeed lift the voltage in the node's own laterals."""
+        site = self.site
+        if not site.inner_sag_pu:
+            return 0.0
+        net_mw = sum(site.demands[k].mva.real * share for k, share in self.demand_share.items())
+        net_mw -= sum(max(site.infeeds[k].mva.real, 0) * s for k, s in self.infeed_share.items())
+        return site.inner_pu_per_mw * (site.demand_mw - max(net_mw, 0))
+
     def drawn_mva(self) -> complex:
         """What the node itself takes from the tree."""
         site = self.site
@@ -81,6 +96,7 @@ def learn(tried: State, reading: Reading, safety: float) -> None:
             limits.served_mw = 0.6 * tried.subtree_served_mw
         return
     limits.floor_pu = tried.squared_pu - _usable(reading.above_floor_pu, safety / 4)
+    limits.floor_pu += tried.inner_relief_pu
     limits.ceiling_pu = tried.squared_pu + _usable(reading.below_ceiling_pu, safety / 4)
     made_mva = sum(tried.unit_mva.values()) + (tried.inflow_mva if tried.parent is None else 0)
     limits.losses_mva = 0j if tried.on_external_grid else reading.units_mva - made_mva

@@ -67,9 +67,9 @@ async def survey(
     sums = Sums(*map(sum, zip(own, *(each.sums for each in below), strict=True)))
     link, limits, inflow_mva = state.uplink, state.limits, complex(sums.p_mw, sums.q_mvar)
     # Nothing that the agents do moves the voltage at a root.
-    need, room = (
-        DARK[1:] if link is None else (Bound(limits.floor_pu, 0), Bound(limits.ceiling_pu, 0))
-    )
+    need, room = DARK[1:]
+    if link is not None:
+        need, room = Bound(state.floor_pu, state.site.inner_pu_per_mw), Bound(limits.ceiling_pu, 0)
     mine = Survey(
         sums._replace(overloads=sums.overloads + (overload_mw(state, inflow_mva) != 0)),
         max([need, *(each.need for each in below)]),
