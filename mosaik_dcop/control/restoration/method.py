@@ -21,6 +21,8 @@ from mosaik_dcop.solvers.restoration.restore import levelled, restore
 
 _PATIENCE = 5
 _EARLIER_STAGES = 6
+_NODE_ROUNDS = 6000
+"""Once a plan has held, trees are searched further only while nodes × rounds stays below this."""
 
 Proposals = Generator[Proposal, Observation, None]
 
@@ -29,7 +31,6 @@ class Restoration(Method):
     def __init__(self, model: GridModel, settings: ControllerSettings) -> None:
         super().__init__(model, settings)
         own = settings.restoration
-        self.distributed = own.algorithm != "central"
         self.distributed = own.algorithm != "central"
         self._regions = regions_of(model, own.regions)
         self._options = Options(
@@ -82,6 +83,7 @@ class _Search:
         self._network, self._links = situation.network, situation.links
         self._translation, self._options = translation, options
         self._unreported = Traffic()
+        self._rounds, self._has_held = 0, False
         self._first_bound: float | None = None
         self._held_worth = -math.inf
         if situation.observation.accepted:
@@ -92,7 +94,7 @@ class _Search:
         """A plan has held that meets the bound found before any tightening."""
 
     def follow(self, attempt: _Attempt) -> Proposals:
-        while attempt.goes_on and not self.is_settled:
+        while attempt.goes_on and not self.is_settled and self._can_afford(attempt):
             yield from self.try_once(attempt)
 
     def grid_may_serve_more(self) -> bool:
@@ -141,13 +143,20 @@ class _Search:
         self._was_closed |= choice.closed
         self._note_trouble(choice, verdict)
         attempt.learn(choice, verdict)
+        self._rounds += 1
         if verdict.accepted:
+            self._has_held = True
             self._held_worth = max(self._held_worth, worth)
         # Tighter capacities will not make this attempt any better.
         attempt.goes_on &= worth >= self._held_worth * (1 - 1e-9)
         is_best = verdict.accepted and worth >= (1 - self._options.gap - 1e-9) * self._first_bound
         self.is_settled |= is_best
         return is_best
+
+    def _can_afford(self, attempt: _Attempt) -> bool:
+        """With free trees a round is dear, and mends only one low voltage on each feeder."""
+        is_spent = self._rounds * len(self._network.nodes) >= _NODE_ROUNDS
+        return attempt.holds_trees or not (self._has_held and is_spent)
 
     def _holding(self, closed: np.ndarray) -> _Attempt:
         capacities = Capacities(self._network)
