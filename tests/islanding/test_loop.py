@@ -1,5 +1,6 @@
 """Islanding in the control loop, against enumeration and plain pandapower."""
 
+import gc
 import itertools
 import pickle
 import struct
@@ -11,7 +12,8 @@ from pandapower.networks import case33bw
 
 import mosaik_dcop
 from mosaik_dcop.agents import run_agents
-from mosaik_dcop.control.islanding import method
+from mosaik_dcop.control import reduction
+from mosaik_dcop.control.islanding import method, shedding
 from mosaik_dcop.study.runner import run_scenario
 from tests.grid.nets import fault, feeder
 from tests.grids.rules import check_rules
@@ -35,6 +37,16 @@ def run(tmp_path):
 @pytest.fixture(scope="module")
 def storm():
     return mosaik_dcop.run("storm")
+
+
+@pytest.fixture
+def dpop_runs(monkeypatch):
+    """The name of an agent, for each time that it runs DPOP."""
+    names, allocate = [], shedding.allocate
+    monkeypatch.setattr(
+        shedding, "allocate", lambda node, *rest: names.append(node.name) or allocate(node, *rest)
+    )
+    return names
 
 
 def shares(results):
@@ -167,6 +179,54 @@ def test_moving_an_open_point_serves_what_one_tie_cannot(run):
         return run(case33bw(), {"line": 4}, **keys).steps.served_mw.iloc[-1]
 
     assert served_mw(0) < served_mw(20) == pytest.approx(3.715)
+
+
+def test_an_island_curtails_its_surplus_without_starving_a_weak_feeder(run, dpop_runs):
+    net = feeder([1.0007, 1.0007, 3.0007])
+    net.line.loc[2, "length_km"] = 20
+    pp.create_sgens(net, [1, 2, 3], [6, 6, 3])
+    results = run(net, {"ext_grid": 0}, sources=[generator(2)], limits={"vm_min_pu": 0.97})
+    assert shares(results).tolist() == [1] * 3
+    assert results.infeeds.p_mw.iloc[-1] > 2.8
+    assert dpop_runs.count("bus 1") <= 2 * len(results.decisions)
+
+
+def test_a_surplus_that_rounding_hides_is_curtailed_in_the_next_pass(run, dpop_runs):
+    """Each load is rounded up, so DPOP's balance leaves the generator absorbing power."""
+    net = feeder([0.96] * 4)
+    pp.create_sgen(net, 1, 9)
+    controller = {"islanding": {"power_levels": 16}}
+    results = run(net, {"ext_grid": 0}, sources=[generator(2)], controller=controller)
+    assert shares(results).tolist() == [1] * 4
+    assert dpop_runs.count("bus 1") <= 3 * len(results.decisions)
+
+
+def test_a_unit_supplies_reactive_power_where_infeed_covers_the_load(run):
+    net = feeder([0.1, 4])
+    net.load.loc[1, "q_mvar"] = 2
+    net.line.loc[1, ["length_km", "r_ohm_per_km"]] = 20, 0.1
+    pp.create_sgen(net, 2, 4.1)
+    sources = [generator(3.1), generator(3, 2, "far")]
+    results = run(net, {"ext_grid": 0}, sources=sources, limits={"vm_min_pu": 0.98})
+    assert shares(results).tolist() == [1, 1]
+
+
+def test_folded_laterals_that_sag_all_shed_their_own_load_at_once(run, dpop_runs, monkeypatch):
+    """Each of the six laterals keeps 0.97 pu with its larger load, and not with both."""
+    monkeypatch.setattr(reduction, "_LARGE_NODES", 0)
+    monkeypatch.setattr(method, "_MANY_AGENTS", 0)
+    net = feeder([0.01] * 6)
+    net.line["length_km"] = 0.1
+    ends = pp.create_buses(net, 6, 20.0)
+    pp.create_lines_from_parameters(net, range(1, 7), ends, 30.0, 1.0, 0.1, 0.0, 0.4)
+    pp.create_loads(net, [*ends, *ends], [0.3] * 6 + [0.15] * 6)
+    pp.create_line_from_parameters(net, 6, 0, 0.1, 0.4, 0.3, 0.0, 0.4, in_service=False)
+    net.ext_grid["vm_pu"] = 1.02
+    results = run(net, {"ext_grid": 0}, sources=[generator(5)], limits={"vm_min_pu": 0.97})
+    assert shares(results)[6:].tolist() == [1] * 6 + [0] * 6
+    assert len(results.decisions) <= 2
+    assert dpop_runs.count("bus 1") <= 3 * len(results.decisions)
+    assert gc.isenabled()
 
 
 def test_each_agent_starts_from_a_copy_of_its_own_data_alone(run, monkeypatch):

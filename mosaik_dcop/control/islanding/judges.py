@@ -43,6 +43,7 @@ class SourceJudge:
         if found is DARK:
             return order._replace(done=True, live=False), False
         was_tight, troubled = capacities.is_tight, found.is_troubled_at(order.squared_pu)
+        troubled |= _relieve_inner_sag(state, capacities, order, boost)
         surplus_mw = sums.served_mw - state.limits.served_mw
         if not state.on_external_grid:
             troubled |= self._judge_active(sums)
@@ -150,7 +151,11 @@ class LinkJudge:
         if (sag_pu := found.need.squared_pu - order.squared_pu) > TOLERANCE:
             weight = self._whole.priority * (_HINT if order.waits else 1)
             self._burden = 2 * link.z_pu * weight / _slope(order, found.need)
-            is_mended = not order.waits and self._relieve_inner_sag(found.need, order, boost)
+            is_mended = (
+                not order.waits
+                and _relieve_inner_sag(state, self._capacities, order, boost)
+                and found.need.squared_pu <= state.floor_pu
+            )
             if not (order.waits or order.sag_is_handled or is_mended):
                 handled = self._relieve_sag(sums, found.need, sag_pu, order, boost)
                 order = order._replace(sag_is_handled=handled)
@@ -162,18 +167,6 @@ class LinkJudge:
             burden_per_mw=order.burden_per_mw + self._burden.real,
             burden_per_mvar=order.burden_per_mvar + self._burden.imag,
         ), troubled
-
-    def _relieve_inner_sag(self, worst: Bound, order: Order, boost: float) -> bool:
-        """Shed the node's own load, if its laterals drop more than all the way to it.
-
-        Every such node can do so in the same pass. True if it is the worst of its subtree.
-        """
-        state, inner_pu_per_mw = self._state, self._state.site.inner_pu_per_mw
-        sag_pu = state.floor_pu - order.squared_pu
-        if sag_pu <= TOLERANCE or inner_pu_per_mw <= order.pu_per_mw:
-            return False
-        excess_mw = min(_SAG_STEP * boost, 1) * sag_pu / (inner_pu_per_mw + order.pu_per_mw)
-        return self._capacities.shed_own(excess_mw) and worst.squared_pu <= state.floor_pu
 
     def _relieve_sag(
         self, sums: Sums, worst: Bound, sag_pu: float, order: Order, boost: float
@@ -196,6 +189,18 @@ class LinkJudge:
             return False
         self._capacities.tighten(sums, -rise_pu / _slope(order, worst))
         return True
+
+
+def _relieve_inner_sag(state: State, capacities: Capacities, order: Order, boost: float) -> bool:
+    """Shed a sagging node's own load, if its laterals drop more than all the way to it.
+
+    Every such node can do so in the same pass.
+    """
+    sag_pu, inner_pu_per_mw = state.floor_pu - order.squared_pu, state.site.inner_pu_per_mw
+    if sag_pu <= TOLERANCE or inner_pu_per_mw <= order.pu_per_mw:
+        return False
+    step = min(_SAG_STEP * boost, 1)
+    return capacities.shed_own(step * sag_pu / (inner_pu_per_mw + order.pu_per_mw))
 
 
 def _slope(order: Order, worst: Bound) -> float:

@@ -66,7 +66,7 @@ async def survey(
     own = _own(state, whole)._replace(standby_mw=standby_mw)
     sums = Sums(*map(sum, zip(own, *(each.sums for each in below), strict=True)))
     link, limits, inflow_mva = state.uplink, state.limits, complex(sums.p_mw, sums.q_mvar)
-    # Nothing that the agents do moves the voltage at a root.
+    # No capacity moves the voltage at a root.
     need, room = DARK[1:]
     if link is not None:
         need, room = Bound(state.floor_pu, state.site.inner_pu_per_mw), Bound(limits.ceiling_pu, 0)
