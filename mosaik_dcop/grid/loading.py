@@ -6,6 +6,8 @@ import random
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +27,7 @@ def load_net(reference: str, folder: Path) -> pandapowerNet:
     origin = reference
     with _quiet_libraries():
         if colon and library.casefold() == "pandapower":
-            net = _pandapower_net(name)
+            net = deepcopy(_pandapower_net(name))
         elif colon and library.casefold() == "simbench":
             net = _simbench_net(name)
         else:
@@ -81,6 +83,7 @@ def _network_functions() -> dict[str, Callable[[], pandapowerNet]]:
     }
 
 
+@lru_cache(4)
 def _pandapower_net(name: str) -> pandapowerNet:
     functions = _network_functions()
     if name not in functions:

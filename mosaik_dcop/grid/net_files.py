@@ -3,7 +3,10 @@
 import json
 from collections.abc import Callable
 from contextlib import closing
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import openpyxl
 import pandapower as pp
@@ -19,6 +22,7 @@ from mosaik_dcop.grid.cgmes import read_cgmes
 from mosaik_dcop.grid.matpower import read_m, read_mat
 from mosaik_dcop.grid.tidying import FLAG_DEFAULTS
 
+_KEPT_JSON_CHARS = 2_000_000
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 _PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
@@ -55,16 +59,27 @@ def _refuse_pickle(path: Path) -> None:
 
 
 def _read_json(path: Path) -> pp.pandapowerNet:
+    text = read_text(path, MAX_GRID_BYTES)
     try:
-        net = pp.from_json_string(read_text(path, MAX_GRID_BYTES))
+        net = _parse_json(text) if len(text) > _KEPT_JSON_CHARS else deepcopy(_kept_json(text))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, {describe_json_error(error)}") from None
     except RecursionError:
         raise InputError(f"{path}: values are nested deeper than in any grid.") from None
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(f"{path}: this JSON is no grid saved by pandapower.to_json.")
-    convert_format(net, drop_invalid_geodata=True)
     return net
+
+
+def _parse_json(text: str) -> Any:
+    net = pp.from_json_string(text)
+    if isinstance(net, pp.pandapowerNet):
+        convert_format(net, drop_invalid_geodata=True)
+    return net
+
+
+# Even the smallest net takes half a second to parse, and a study opens the same one many times.
+_kept_json = lru_cache(4)(_parse_json)
 
 
 def _read_excel(path: Path) -> pp.pandapowerNet:

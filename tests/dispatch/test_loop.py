@@ -1,8 +1,5 @@
 """Dispatch in the control loop, judged by plain pandapower."""
 
-import copy
-import functools
-
 import numpy as np
 import pandapower as pp
 import pandapower.networks
@@ -12,14 +9,14 @@ import mosaik_dcop
 from mosaik_dcop.dcop.kernels import gpu
 from mosaik_dcop.errors import InputError, InputWarning, TooLargeError
 from mosaik_dcop.study.runner import run_scenario
+from tests.grid.nets import empty_net
 
 GRID = {"ext_grid": 0, "name": "grid", "cost": {"c1": 50}}
-empty_net = functools.cache(pp.create_empty_network)
 
 
 def feeder(loads_mw, q_per_p=0.0, max_i_ka=1.0, km=2.0):
     """A 20 kV chain from an external grid, with a load at each further bus."""
-    net = copy.deepcopy(empty_net())
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 20))
     for near, p_mw in enumerate(loads_mw):
         far = pp.create_bus(net, 20)

@@ -179,3 +179,10 @@ def test_unbalanced_rows_are_summed(net):
     assert net.asymmetric_load.empty
     assert net.load.loc[5, ["name", "p_mw"]].tolist() == ["Farm", pytest.approx(0.7)]
     assert voltages(net) == pytest.approx(before)
+
+
+@pytest.mark.parametrize("reference", ["pandapower:case9", "net.json"])
+def test_a_change_to_a_loaded_net_does_not_reach_the_next_load(reference, tmp_path):
+    pp.to_json(load_net("pandapower:case9", tmp_path), str(tmp_path / "net.json"))
+    load_net(reference, tmp_path).load.loc[0, "p_mw"] = 0
+    assert load_net(reference, tmp_path).load.p_mw[0] == 90

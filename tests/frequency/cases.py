@@ -1,7 +1,5 @@
 """Scenarios on one bus, where there are no losses and the answers can be worked out on paper."""
 
-import copy
-import functools
 from unittest import mock
 
 import pandapower as pp
@@ -9,18 +7,9 @@ import pandapower as pp
 import mosaik_dcop
 from mosaik_dcop.grid.plant import Plant
 from mosaik_dcop.grid.settings import GridSettings
-from tests.grid import nets
+from tests.grid.nets import empty_net
 
 UNDAMPED = {"load_damping": 0}
-
-
-# pandapower takes longer to make or read a net than these tests take to run one.
-_empty_net = functools.cache(pp.create_empty_network)
-
-
-def feeder(*arguments):
-    with mock.patch.object(pp, "create_empty_network", return_value=copy.deepcopy(_empty_net())):
-        return nets.feeder(*arguments)
 
 
 def given(net):
@@ -29,7 +18,7 @@ def given(net):
 
 
 def one_bus(*loads_mw, external=False, infeed_mw=0):
-    net = copy.deepcopy(_empty_net())
+    net = empty_net()
     pp.create_bus(net, 20.0)
     for p_mw in loads_mw:
         pp.create_load(net, 0, p_mw)

@@ -4,7 +4,8 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from tests.frequency.cases import feeder, machine, one_bus, run, states
+from tests.frequency.cases import machine, one_bus, run, states
+from tests.grid.nets import feeder
 from tests.grids.rules import check_rules
 
 OUTAGE = [{"at": "1h", "fault": {"ext_grid": 0}, "repair_after": "8h"}]

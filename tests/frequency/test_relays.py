@@ -9,7 +9,8 @@ import pytest
 from mosaik_dcop import InputError, load_scenario
 from mosaik_dcop.grid.plant import Plant
 from mosaik_dcop.grid.settings import GridSettings
-from tests.frequency.cases import UNDAMPED, feeder, machine, one_bus, plant, run, states, trips
+from tests.frequency.cases import UNDAMPED, machine, one_bus, plant, run, states, trips
+from tests.grid.nets import feeder
 from tests.grids.rules import check_rules
 
 STAGES = [{"below_hz": 49, "share": 0.1}, {"below_hz": 48.5, "share": 0.1}]

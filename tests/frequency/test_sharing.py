@@ -3,7 +3,8 @@
 import pandapower as pp
 import pytest
 
-from tests.frequency.cases import feeder, states
+from tests.frequency.cases import states
+from tests.grid.nets import feeder
 
 
 def flow_of(net, **settings):

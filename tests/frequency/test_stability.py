@@ -12,8 +12,9 @@ from mosaik_dcop import InputError, load_scenario, run
 from mosaik_dcop.analysis.stability import run_test
 from mosaik_dcop.analysis.stability_report import conclusion, remarks
 from mosaik_dcop.cli import main
-from tests.frequency.cases import UNDAMPED, feeder, given, machine, one_bus
+from tests.frequency.cases import UNDAMPED, given, machine, one_bus
 from tests.frequency.reference import Island
+from tests.grid.nets import feeder
 
 COST = {"c1": 10}
 # At a price of 10, the load gives up all that it may.

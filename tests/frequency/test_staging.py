@@ -5,7 +5,8 @@ import pandapower as pp
 import pytest
 
 import mosaik_dcop
-from tests.frequency.cases import feeder, machine, one_bus, run
+from tests.frequency.cases import machine, one_bus, run
+from tests.grid.nets import feeder
 from tests.grids.rules import check_rules
 
 BLACKOUT = [{"at": "1min", "fault": {"ext_grid": 0}}]

@@ -11,8 +11,9 @@ import pandapower as pp
 import pytest
 
 from mosaik_dcop.grid import swing
-from tests.frequency.cases import UNDAMPED, feeder, machine, one_bus, plant, run, states, trips
+from tests.frequency.cases import UNDAMPED, machine, one_bus, plant, run, states, trips
 from tests.frequency.reference import Island
+from tests.grid.nets import feeder
 
 # Time-domain runs of ANDES 2.0.0 on its ieee14_full and kundur_full cases: all active load steps
 # up at 1 s. Each machine is (Sn, H, T1, T2, T3), and every droop is 0.05.

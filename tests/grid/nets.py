@@ -1,5 +1,7 @@
 """Small nets whose answers can be worked out on paper."""
 
+import copy
+import functools
 import itertools
 
 import pandapower as pp
@@ -7,13 +9,20 @@ import pandapower as pp
 from mosaik_dcop.grid.plant import Plant
 from mosaik_dcop.grid.settings import GridSettings
 
+_empty_net = functools.cache(pp.create_empty_network)
+
+
+def empty_net(**keys):
+    """A copy takes a twentieth of the time of a new one."""
+    return copy.deepcopy(_empty_net(**keys))
+
 
 def feeder(loads_mw=(1, 1, 1, 1), tie=False, switches=()):
     """Bus 0 has the external grid, line k joins buses k and k + 1, and load k is at bus k + 1.
 
     The tie runs from the last bus back to bus 0. `switches` lists (line, bus).
     """
-    net = pp.create_empty_network()
+    net = empty_net()
     buses = pp.create_buses(net, len(loads_mw) + 1, 20.0)
     pp.create_ext_grid(net, 0)
     ends = [*itertools.pairwise(buses), *[(buses[-1], 0)] * tie]

@@ -11,7 +11,7 @@ from pandapower import networks
 from pandapower.control import DiscreteTapControl
 
 from mosaik_dcop.protocol import Mode
-from tests.grid.nets import feeder, plant_at_start
+from tests.grid.nets import empty_net, feeder, plant_at_start
 
 pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table")
 STEP_S = 900
@@ -21,7 +21,7 @@ ENDS = {"line": ("from", "to"), "trafo": ("hv", "lv")}
 
 def random_net(random):
     """Two voltage levels, a phase shift, meshes, couplers, gaps in the index, and two feeds."""
-    net = pp.create_empty_network(sn_mva=float(random.choice([1, 100])))
+    net = empty_net(sn_mva=float(random.choice([1, 100])))
     high = pp.create_bus(net, 110, index=50)
     buses = pp.create_buses(net, 10, 20, index=random.permutation(40)[:10].tolist())
     pp.create_ext_grid(net, high, vm_pu=1.02, va_degree=10)

@@ -52,7 +52,8 @@ def scenario(tmp_path):
     }
 
 
-@pytest.mark.parametrize("connected", ["grid", pytest.param("controller", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("connected", ["grid", "controller"])
 def test_the_closed_loop_gives_the_same_results_across_processes(scenario, listen, connected):
     process, entry = listen(connected)
     simulators = {"grid": command("grid"), "controller": command("controller"), connected: entry}
