@@ -3,11 +3,13 @@
 import argparse
 import statistics
 import tempfile
+import time
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -19,11 +21,14 @@ from mosaik_dcop.control.partitioning.method import Partitioning
 from mosaik_dcop.control.reduction import reduce_grid
 from mosaik_dcop.grid.loading import load_net
 from mosaik_dcop.protocol import Observation
+from mosaik_dcop.solvers.milp import Answer, Budget, Milp
 from mosaik_dcop.study.runner import load_grid, run_scenario
 from mosaik_dcop.study.scenario import Scenario
 
 LARGE = "simbench:1-MVLV-urban-all-0-sw"
 LARGE_STORMS = 3
+CAP_S = 10
+"""Of wall-clock time, for each run that is not the default."""
 VARIANTS = {
     "Default": {"controller.method": "partitioning"},
     "No-good": {"controller.method": "partitioning", "controller.cuts": "no-good"},
@@ -78,9 +83,30 @@ def outcome(scenario: Scenario, net: Any) -> Outcome:
         )
 
 
+class _Capped(BaseException):
+    """Not an `Exception`, which the run would report as a failure of the method."""
+
+
+def capped_outcome(scenario: Scenario, net: Any) -> Outcome | None:
+    """None if it takes longer than the cap."""
+    deadline, solve = time.monotonic() + CAP_S, Milp.solve
+
+    def solve_in_time(milp: Milp, budget: Budget, start: Any = None) -> Answer:
+        answer = solve(milp, replace(budget, seconds=max(deadline - time.monotonic(), 0)), start)
+        if answer.timed_out or time.monotonic() > deadline:
+            raise _Capped
+        return answer
+
+    try:
+        with patch.object(Milp, "solve", solve_in_time):
+            return outcome(scenario, net)
+    except _Capped:
+        return None
+
+
 def reference_tables() -> None:
     mosaik_dcop.register_method("unreduced", Unreduced)
-    outcomes: dict[str, list[Outcome]] = {variant: [] for variant in VARIANTS}
+    outcomes: dict[str, list[Outcome | None]] = {variant: [] for variant in VARIANTS}
 
     def rows() -> Iterator[list[Any]]:
         for path in sorted((SHARED / "scenarios").glob("*.yaml")):
@@ -89,23 +115,29 @@ def reference_tables() -> None:
                 scenario = mosaik_dcop.load_scenario(path, keys | {"duration": "30min"})
                 if not outcomes["Default"]:
                     outcome(scenario, net)  # imports and compilation are not timed
-                outcomes[variant].append(outcome(scenario, net))
-            latest = [each[-1] for each in outcomes.values()]
-            yield [path.stem, f"{latest[0].gap:.2%}", *(c for o in latest for c in o.cells())]
+                if variant == "Default":
+                    outcomes[variant].append(default := outcome(scenario, net))
+                else:
+                    outcomes[variant].append(capped_outcome(scenario, net))
+            row = [path.stem, f"{default.gap:.2%}"]
+            for *_, latest in outcomes.values():
+                row += latest.cells() if latest else ["–", "–", "capped"]
+            yield row
 
     columns = [name for each in VARIANTS for name in (f"{each}: rounds", "MW", "CPU s")]
     print_table(["Scenario", "Gap", *columns], rows())
-    totals = {variant: sum(each.cpu_s for each in runs) for variant, runs in outcomes.items()}
+    print(f"A capped run was stopped after {CAP_S} s.")
+    ended = {variant: [each for each in runs if each] for variant, runs in outcomes.items()}
     print_table(
-        ["Variant", "Median rounds", "Scenarios with an accepted plan", "CPU time / the default's"],
+        ["Variant", "Runs that ended", "With an accepted plan", "Median rounds"],
         (
             [
                 variant,
-                statistics.median(each.rounds for each in runs),
+                len(runs),
                 sum(each.accepted for each in runs),
-                f"{totals[variant] / totals['Default']:.3g}",
+                statistics.median(each.rounds for each in runs) if runs else "–",
             ]
-            for variant, runs in outcomes.items()
+            for variant, runs in ended.items()
         ),
     )
 

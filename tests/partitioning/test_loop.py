@@ -201,6 +201,22 @@ def test_on_a_very_large_grid_only_the_neighbourhood_of_a_fault_is_planned(monke
     assert (only.proposal, only.objective, only.bound) == ("close line 2", 7, 7)
 
 
+@pytest.mark.parametrize("help_from", ["grid", "unit"])
+def test_of_two_neighbours_the_one_with_power_to_spare_is_planned(help_from, monkeypatch):
+    """Buses 2 and 3 lose their grid. The smaller neighbour's supply line is nearly full."""
+    net = feeder([1, 0.5, 0.5, 1, 1, 0.001])
+    net.line.loc[[1, 3], "in_service"] = False
+    net.line.loc[0, "max_i_ka"] = 0.033
+    lost, _ = pp.create_ext_grid(net, 2), pp.create_ext_grid(net, 6)
+    units = [unit(5, 2)] * (help_from == "unit")
+    if units:
+        net.line.loc[5, "max_i_ka"] = 0.062
+    monkeypatch.setattr(scope, "_LARGE_NODES", 0)
+    monkeypatch.setattr(scope, "_NEIGHBOUR_NODES", 0)
+    step = decide(net, sources=units, events=[fault(ext_grid=int(lost))])
+    assert step.served_mw == 4.001
+
+
 @pytest.mark.slow
 def test_a_hard_case_returns_its_best_plan_and_its_gap_and_repeats_itself():
     units = [unit(14, 0.7), unit(24, 1.0), unit(31, 0.8)]

@@ -7,6 +7,7 @@ import pytest
 
 from mosaik_dcop.solvers.milp import Budget
 from mosaik_dcop.solvers.partitioning import bilp
+from mosaik_dcop.solvers.partitioning import planner as planning
 from mosaik_dcop.solvers.partitioning.flow import branch_flow
 from mosaik_dcop.solvers.partitioning.planner import Planner
 from tests.partitioning.small_grids import (
@@ -58,6 +59,37 @@ def test_the_planner_equals_brute_force_on_the_ac_power_flow(seed, external):
     else:
         assert merits(problem, best.partition) == expected
         assert planner.bilp.worth_bound(planner.bound) >= expected[0] - 1e-9
+
+
+@pytest.mark.parametrize("external", [True, False])
+@pytest.mark.parametrize("seed", seeds(3, 10))
+def test_a_search_with_divisible_loads_gives_whole_ones_and_a_true_bound(
+    seed, external, monkeypatch
+):
+    monkeypatch.setattr(planning, "_MANY_LOADS", 0)
+    problem = random_problem(seed, external, units=int(not external))
+    most, _ = best_by_enumeration(problem, power_flow_holds)
+    planner = Planner(problem, Budget())
+    best = planner.improve(planner.first(None))
+    if most == -np.inf:
+        assert best is None
+        return
+    assert set(best.partition.share.round(6)) <= {0, 1}
+    served = problem.loads.worth @ best.partition.share
+    assert most - problem.loads.worth.max() < served <= most + 1e-9
+    assert planner.bilp.worth_bound(planner.bound) >= most - 1e-9
+
+
+def test_once_the_work_is_spent_no_other_topology_is_sought(monkeypatch):
+    monkeypatch.setattr(planning, "_WORK_PER_NODE", 0)
+    monkeypatch.setattr(planning, "_FEW_SWITCHES", 0)
+    planner = Planner(random_problem(0, external=False, units=1), Budget())
+    best = planner.improve(planner.first(None))
+    work = planner.bilp.milp.work
+    assert not planner.serves_all(best)
+    assert planner.improve(best) is best
+    assert planner.bilp.milp.work == work > 0
+    assert planner.bound < np.inf
 
 
 def test_no_good_cuts_accumulate_and_go_from_better_to_worse():

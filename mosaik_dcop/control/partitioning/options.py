@@ -10,8 +10,9 @@ from mosaik_dcop.files.validation import Section
 
 class Options(Section):
     nodes: Annotated[int, Field(ge=1, le=10**9)] = 200
-    """The branch-and-bound nodes of one solve. When they run out, the best plan so far is taken,
-    and the decision log shows its bound."""
+    """The branch-and-bound nodes of one solve. The simplex iterations of a step's searches are
+    limited in proportion. When either runs out, the best plan so far is taken, and the decision
+    log shows its bound."""
     time_limit: Annotated[Duration, Field(gt=0)] = 60.0
     """A backstop for one solve. The decision log says when it strikes."""
     loss_factor: Annotated[float, Field(ge=1, le=2)] = 1.05

@@ -1,11 +1,11 @@
 """Which nodes are planned together.
 
 HiGHS finds next to nothing on a thousand nodes in a minute. In a part that large, only the
-islands in trouble are planned, with the neighbours that have the most ties to them.
+islands in trouble are planned, with the neighbours that have the most power to spare.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 import networkx as nx
 import numpy as np
@@ -37,12 +37,33 @@ def _near_trouble(network: Network, graph: nx.Graph, part: set[int]) -> set[int]
     chosen = set(troubled)
     for trouble in nx.connected_components(graph.subgraph(troubled)):
         ties = Counter(islands[far] for _, far in nx.edge_boundary(graph, trouble))
-        added = 0
-        for island in sorted(ties, key=lambda each: (-ties[each], len(each), min(each))):
+        needed_mw, added = _demand_mw(network, trouble), 0
+        help_mw = {each: min(_spare_mw(network, each), needed_mw) for each in ties}
+        for island in sorted(ties, key=lambda k: (-help_mw[k], -ties[k], len(k), min(k))):
             if not added or added + len(island) <= _NEIGHBOUR_NODES:
                 chosen.update(island)
                 added += len(island)
     return chosen
+
+
+def _demand_mw(network: Network, nodes: Set[int]) -> float:
+    return sum(each.mva.real for each in network.demands if each.node in nodes)
+
+
+def _spare_mw(network: Network, island: Set[int]) -> float:
+    """Its units' ratings, and what the branches out of its external grid could carry besides."""
+    flow, limits = network.observation.flow, network.observation.limits
+    spare_mw = 0.0
+    for unit in (each for each in network.units if each.node in island):
+        if not unit.external:
+            spare_mw += unit.p_max_mw
+            continue
+        for edge in (network.edges[each] for each in network.edges_at[unit.node]):
+            if edge.closed:
+                members = list(edge.branches)
+                used = flow.branch_loading_percent[members] / limits.branch_percent[members]
+                spare_mw += edge.limit_mva * max(1 - np.nan_to_num(used).max(), 1e-9)
+    return spare_mw
 
 
 def _troubled_nodes(network: Network) -> set[int]:

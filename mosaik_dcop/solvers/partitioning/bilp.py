@@ -12,7 +12,7 @@ from itertools import islice
 import networkx as nx
 import numpy as np
 
-from mosaik_dcop.solvers.milp import Milp
+from mosaik_dcop.solvers.partitioning.metered import MeteredMilp
 from mosaik_dcop.solvers.partitioning.problem import Partition, Problem, Weights
 from mosaik_dcop.solvers.partitioning.reach import Reach
 
@@ -34,7 +34,7 @@ class Bilp:
     """The objective counts in switching operations: one is worth `operation_worth` of load."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.milp = problem, Milp(**_HIGHS_OPTIONS)
+        self.problem, self.milp = problem, MeteredMilp(**_HIGHS_OPTIONS)
         self.operation_worth = _operation_worth(problem.loads.worth)
         self.gains: dict[int, float] = defaultdict(float)
         self.balance: dict[tuple[int, int], Expression] = defaultdict(list)

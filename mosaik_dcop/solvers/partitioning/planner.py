@@ -2,6 +2,8 @@
 
 The whole programme chooses a topology. With that fixed, loads and set-points are settled, and
 tangent cuts added, until model and exact flow agree. The cuts stay for the next topology.
+
+Where loads are many, each is small, and the choice of a topology treats them as divisible.
 """
 
 from collections import defaultdict
@@ -23,6 +25,12 @@ _BURNS_BEFORE_STARTING = 4
 _GAP = 2e-4
 _ROUGH = 25
 _FEW_SWITCHES = 25
+_MANY_LOADS = 100
+_SHORT_SEARCH = 10
+"""With many loads, one search gets this fraction of the nodes, so that work is checked often."""
+_TANGENT_PASSES = 8
+_WORK_PER_NODE = 500_000
+"""All the searches of one planner may do this much work for each node of the budget."""
 _TOPOLOGIES = 4
 _SETTLING_PASSES = 40
 _BETTER = 0.5
@@ -44,6 +52,7 @@ class Planner:
         worth = problem.loads.worth[problem.loads.worth > 0] / bilp.operation_worth
         self.resolution = max(min(_GAP * worth.sum(), worth.min(initial=np.inf) / 2), _BETTER)
         """Scores closer than this count as equal. It is less than any one load is worth."""
+        self._coarse_gap = min(_ROUGH * self.resolution, worth.min(initial=np.inf))
         self._budget = replace(budget, absolute_gap=self.resolution)
         self.low, self.high = problem.low, problem.high
         self.bound = np.inf
@@ -53,7 +62,15 @@ class Planner:
         self.timed_out = False
         self._topology = np.r_[bilp.live, *bilp.arcs.values(), bilp.forms]
         self._integers = np.unique(np.r_[self._topology, bilp.follows, bilp.connected])
+        whole_loads = np.setdiff1d(bilp.connected, bilp.live)
+        self._small_loads = whole_loads if len(whole_loads) > _MANY_LOADS else whole_loads[:0]
         self._deviations = self._add_deviations()
+        if len(self._small_loads):
+            # It solves nearly the whole programme once more, with no regard for the gap.
+            bilp.milp.highs.setOptionValue("mip_heuristic_run_root_reduced_cost", False)
+            self._budget = replace(self._budget, nodes=max(budget.nodes // _SHORT_SEARCH, 1))
+        self._work_allowed = _WORK_PER_NODE * budget.nodes
+        self._work_limit: float | None = None
 
     def set_limits(self, low: Readings, high: Readings) -> None:
         self.low, self.high = low, high
@@ -78,20 +95,24 @@ class Planner:
             ties = np.flatnonzero(problem.sections.switchable & ~problem.sections.closed)
             held, start = {arc: 0.0 for tie in ties.tolist() for arc in bilp.arcs[tie]}, None
         rough = replace(self._budget, nodes=1, absolute_gap=_ROUGH * self.resolution)
-        answer = self._solve(held, rough, start)
-        return None if answer.values is None else self.settle(answer.values, rough)
+        answer = self._search(held, rough, start)
+        return None if answer.values is None else self._with_whole_loads(answer.values, rough)
 
     def improve(self, best: Candidate | None) -> Candidate | None:
         """Solve the whole programme until it promises no more than its plan keeps."""
+        if self._work_limit is None:
+            self._work_limit = self.bilp.milp.work + self._work_allowed
+        # Whole loads cannot fill the room that divisible ones do.
+        shortfall = self.resolution * (_ROUGH if len(self._small_loads) else 1)
         for _ in range(_TOPOLOGIES if best else 4 * _TOPOLOGIES):
-            if best and self.serves_all(best):
+            if best and (self.serves_all(best) or self._is_spent()):
                 break
-            answer = self._solve({}, self._budget, best.values if best else None)
+            answer = self._search({}, self._budget, best.values if best else None)
             self.bound = max(answer.bound, self._banned_bound)
             if answer.values is None or (best and answer.objective < best.score + self.resolution):
                 break
             best = self._better(best, answer.values)
-            if best and best.score > answer.objective - self.resolution:
+            if best and best.score > answer.objective - shortfall:
                 break
         return best and self._with_fewer_operations(best)
 
@@ -100,21 +121,53 @@ class Planner:
 
     def refit(self, candidate: Candidate) -> Candidate | None:
         """The best loads for the same topology, after the limits have changed."""
-        answer = self._solve(
-            _held(candidate.values, self._topology), self._budget, candidate.values
-        )
-        return None if answer.values is None else self.settle(answer.values, self._budget)
+        values = self._fit_loads(candidate.values, self._budget, candidate.values)
+        return None if values is None else self.settle(values, self._budget)
+
+    def _is_spent(self) -> bool:
+        return self._work_limit is not None and self.bilp.milp.work > self._work_limit
+
+    def _search(self, held: dict[int, float], budget: Budget, start: np.ndarray | None) -> Answer:
+        with self.bilp.milp.relaxing(self._small_loads):
+            return self._solve(held, budget, start)
+
+    def _with_whole_loads(self, values: np.ndarray, budget: Budget) -> Candidate | None:
+        """Settle a solution in which small loads may be connected in part."""
+        connected = values[self._small_loads]
+        if (abs(connected - connected.round()) < 1e-6).all():
+            return self.settle(values, budget)
+        # Learn the losses while the loads are divisible: fitting whole ones costs far more.
+        for _ in range(_TANGENT_PASSES):
+            rows = self.bilp.milp.rows
+            self.physics.cut_off(values)
+            if self.bilp.milp.rows == rows:
+                break
+            again = self._search(_held(values, self._topology), budget, None).values
+            if again is None:
+                return None
+            values = again
+        fitted = self._fit_loads(values, budget)
+        return None if fitted is None else self.settle(fitted, budget)
+
+    def _fit_loads(
+        self, values: np.ndarray, budget: Budget, start: np.ndarray | None = None
+    ) -> np.ndarray | None:
+        """The best loads and sources for this topology."""
+        if len(self._small_loads):
+            gap = max(budget.absolute_gap, self._coarse_gap * self._is_spent())
+            budget = replace(budget, nodes=1, absolute_gap=gap)
+        return self._solve(_held(values, self._topology), budget, start).values
 
     def _with_fewer_operations(self, best: Candidate) -> Candidate:
         """The second objective alone: the loads that are connected stay so."""
         loads = self.problem.loads
         held = _held(best.values, self.bilp.connected[(loads.worth > 0) & (loads.least_share > 0)])
-        if len(self.bilp.arcs) > _FEW_SWITCHES and not self.serves_all(best):
+        if is_tight := len(self.bilp.arcs) > _FEW_SWITCHES and not self.serves_all(best):
             # A tight fit of loads rarely suits other ties, and proving so takes long.
             unused = ~self.problem.sections.closed & ~best.partition.closed
             held |= {arc: 0.0 for k, arcs in self.bilp.arcs.items() if unused[k] for arc in arcs}
         for _ in range(_TOPOLOGIES):
-            if self.bound < best.score + _BETTER:
+            if self.bound < best.score + _BETTER or (is_tight and self._is_spent()):
                 break
             answer = self._solve(held, replace(self._budget, absolute_gap=_BETTER), best.values)
             if answer.values is None or answer.objective < best.score + _BETTER:
@@ -125,7 +178,7 @@ class Planner:
         return best
 
     def _better(self, best: Candidate | None, values: np.ndarray) -> Candidate | None:
-        found = self.settle(values, self._budget)
+        found = self._with_whole_loads(values, self._budget)
         if found is None:
             left = self._solve(_held(values, self._topology), replace(self._budget, nodes=1))
             self._banned_bound = max(self._banned_bound, left.bound)
@@ -138,7 +191,7 @@ class Planner:
         for _ in range(_SETTLING_PASSES):
             dispatched = self._dispatch(values, flow, _STIFFNESS[burns], self._integers)
             if dispatched is None:
-                dispatched = self._solve(_held(values, self._topology), budget).values
+                dispatched = self._fit_loads(values, budget)
                 if dispatched is None:
                     return None
                 values = dispatched
