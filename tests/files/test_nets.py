@@ -184,5 +184,6 @@ def test_unbalanced_rows_are_summed(net):
 @pytest.mark.parametrize("reference", ["pandapower:case9", "net.json"])
 def test_a_change_to_a_loaded_net_does_not_reach_the_next_load(reference, tmp_path):
     pp.to_json(load_net("pandapower:case9", tmp_path), str(tmp_path / "net.json"))
-    load_net(reference, tmp_path).load.loc[0, "p_mw"] = 0
+    first = load_net(reference, tmp_path)
+    first.load["p_mw"] = 0
     assert load_net(reference, tmp_path).load.p_mw[0] == 90
