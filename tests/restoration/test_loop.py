@@ -7,6 +7,7 @@ import pandapower as pp
 import pytest
 
 import mosaik_dcop
+from mosaik_dcop.control.restoration import method
 from mosaik_dcop.study.runner import run_scenario
 from tests.grid.nets import fault, feeder
 from tests.grids.rules import check_rules, solve
@@ -75,6 +76,31 @@ def test_a_low_voltage_comes_back_as_tighter_capacities(run):
     assert rejected_for(results) == {"undervoltage"}
     assert results.steps.weighted_served_mw.tolist() == [17, best]
     assert results.decisions.bound.iloc[0] == 17 > results.decisions.bound.iloc[-1]
+
+
+def test_a_spent_budget_ends_the_search_only_after_a_plan_has_held(run, monkeypatch):
+    monkeypatch.setattr(method, "_NODE_ROUNDS", 1)
+    net = feeder([2, 4, 3, 1], tie=True)
+    best = best_over_the_tie(net, lambda net: net.res_bus.vm_pu.min() >= 0.972)
+    results = run(net, {"line": 0}, loads=LOADS, limits={"vm_min_pu": 0.972})
+    assert results.steps.weighted_served_mw.tolist() == [17, best]
+    # One round follows: that which frees the trees.
+    assert results.decisions.accepted.tolist()[-2:] == [True, False]
+    assert results.decisions.accepted.sum() == 1
+
+
+def test_a_standby_unit_that_fights_the_voltage_of_a_running_one_stays_off(run):
+    """Forming at 1 pu, it would absorb all that the gen makes to hold 1.01 pu, at any load."""
+    net = feeder([0.55, 1, 1, 1.45], switches=[(0, 0)])
+    net.ext_grid["vm_pu"] = 1.01
+    pp.create_gen(net, 2, 0.5, vm_pu=1.01, max_p_mw=0.6, min_q_mvar=-30, max_q_mvar=30)
+    results = run(net, {"ext_grid": 0}, sources=[{"name": "dg", "bus": 4, "p_max_mw": 5}])
+    (objection,) = results.violations.query("round > 0 and kind == 'source_q'").itertuples()
+    assert objection.element == "dg"
+    assert objection.value < objection.limit < 0
+    gens = results.net_at(results.times[-1]).gen
+    assert gens.index[gens.in_service].tolist() == [0]
+    assert results.steps.served_mw.tolist() == pytest.approx([4, 0.55])
 
 
 def test_an_overload_that_only_the_ac_flow_shows_comes_back_too(run):
