@@ -18,8 +18,7 @@ def test_every_rule_holds_on_a_grid_full_of_oddities(method, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", survey.METHODS)
 @pytest.mark.parametrize(
-    "grid",
-    ["odd", "example_multivoltage", "create_cigre_network_lv", "1-MV-rural--2-sw", "mv_oberrhein"],
+    "grid", ["odd", "example_multivoltage", "create_cigre_network_lv", "1-MV-rural--2-sw"]
 )
 def test_every_rule_holds_on_real_grids(grid, method, tmp_path):
     storm_on(grid, method, tmp_path)

@@ -73,8 +73,8 @@ def test_every_output_equals_the_adapters(function, size_mw):
 def test_simbench_profiles_equal_the_adapters(monkeypatch):
     # At 0.4 kV, pandapower's default tolerance leaves the adapter's own loadings 5e-6 % off.
     monkeypatch.setattr(pp, "runpp", functools.partial(pp.runpp, tolerance_mva=1e-11))
-    seen = compare(
-        functools.partial(random_inputs, size_mw=0.002), steps=48, simbench="1-LV-rural1--2-sw"
+    seen = compare(  # the year's first sunshine comes in step 129
+        functools.partial(random_inputs, size_mw=0.002), steps=136, simbench="1-LV-rural1--2-sw"
     )
     assert len(set(seen["Load-0", "P[MW]"])) > 10
     assert max(seen["StaticGen-0", "P[MW]"]) > 0
