@@ -9,7 +9,9 @@ from scipy.sparse.linalg import splu
 from mosaik_dcop.grid.matrices import Matrices
 
 _ITERATIONS = 10  # as in `runpp`, so that both give up on the same cases
-_TOLERANCE_PU = 1e-8
+_TOLERANCES_PU = 1e-10, 1e-8
+"""Low-voltage loadings need the first to be right to 1e-6 %. Where rounding in large admittances
+puts it out of reach, it gives way as far as the second, which is that of `runpp`."""
 
 
 class Newton:
@@ -31,6 +33,8 @@ class _Island:
         self._matrices = matrices
         self._y_bus = sparse.csc_matrix(matrices.y_bus[nodes][:, nodes])
         self._y_bus.sum_duplicates()
+        rounding_pu = 100 * np.finfo(float).eps * np.abs(self._y_bus.data).max(initial=0)
+        self._tolerance_pu = float(np.clip(rounding_pu, *_TOLERANCES_PU))
         is_slack, is_pv = matrices.is_slack[nodes], matrices.is_pv[nodes]
         self._slack, self._pv = np.flatnonzero(is_slack), np.flatnonzero(is_pv)
         self._pq, self._free = np.flatnonzero(~is_slack & ~is_pv), np.flatnonzero(~is_slack)
@@ -53,7 +57,8 @@ class _Island:
 
     def _iterate(self, start: np.ndarray, injection_pu: np.ndarray) -> np.ndarray | None:
         kinds = self._slack, self._weights, self._pv, self._pq
-        if self._solver.solve(self._y_bus, start, injection_pu, *kinds, _ITERATIONS, _TOLERANCE_PU):
+        limits = _ITERATIONS, self._tolerance_pu
+        if self._solver.solve(self._y_bus, start, injection_pu, *kinds, *limits):
             return np.array(self._solver.get_V())
         self._solver = NRSing_KLU()  # a failed factorisation must not be reused
         return None
