@@ -3,9 +3,9 @@
 The argument is the number of runs; the default is 100.
 """
 
+import multiprocessing
 import sys
 import tempfile
-import time
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -14,12 +14,13 @@ import psutil
 import mosaik_dcop
 from benchmarks.measure import measure_alone, print_table
 
+TURNS = 3
+
 
 @dataclass
 class Course:
     """What a sweep looks like after each run."""
 
-    seconds: list[float] = field(default_factory=list)
     client_mib: list[float] = field(default_factory=list)
     worker_mib: list[float] = field(default_factory=list)
     runs: pd.DataFrame | None = None
@@ -30,9 +31,10 @@ def follow_sweep(runs: int, workers: int) -> Course:
 
     def note(done: int, _total: int) -> None:
         if done:
-            course.seconds.append(time.perf_counter())
             course.client_mib.append(client.memory_info().rss / 2**20)
-            course.worker_mib.append(max(p.memory_info().rss for p in client.children()) / 2**20)
+            pool = (p for p in multiprocessing.active_children() if "Dask" in p.name)
+            rss = (psutil.Process(worker.pid).memory_info().rss for worker in pool)
+            course.worker_mib.append(max(rss) / 2**20)
 
     with tempfile.TemporaryDirectory() as folder:
         sweep = mosaik_dcop.sweep("storm-season", folder, runs, workers=workers, on_run=note)
@@ -41,19 +43,15 @@ def follow_sweep(runs: int, workers: int) -> Course:
 
 
 def main(runs: int) -> None:
-    one, two = (measure_alone(follow_sweep, runs, workers) for workers in (1, 2))
-    pd.testing.assert_frame_equal(one.value.runs, two.value.runs, check_exact=True)
+    # In turns, so that a busy spell of the machine slows both alike.
+    turns = [[measure_alone(follow_sweep, runs, count) for count in (1, 2)] for _ in range(TURNS)]
+    for one, two in turns:
+        pd.testing.assert_frame_equal(one.value.runs, two.value.runs, check_exact=True)
     print_table(
-        ["Workers", "Runs", "Whole sweep, s", "Of it, from first result to last, s", "Speed-up"],
+        ["Turn", "One worker, s", "Two workers, s", "Speed-up"],
         [
-            [
-                workers,
-                runs,
-                f"{each.seconds:.3g}",
-                f"{each.value.seconds[-1] - each.value.seconds[0]:.3g}",
-                f"{one.seconds / each.seconds:.3g}",
-            ]
-            for workers, each in ((1, one), (2, two))
+            [turn, *(f"{x:.3g}" for x in (one.seconds, two.seconds, one.seconds / two.seconds))]
+            for turn, (one, two) in enumerate(turns, start=1)
         ],
     )
     course = one.value

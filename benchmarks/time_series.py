@@ -28,7 +28,7 @@ GRIDS = ("case33bw", "mv_oberrhein")
 OURS, THEIRS = "mosaik_dcop.simulators:GridSimulator", "mosaik_components.pandapower:Simulator"
 ADAPTER = "mosaik-pandapower-2"
 SERIES, LEAN_SERIES = "`run_timeseries`, our columns", "`run_timeseries`, two columns"
-STEP_S, OUR_STEPS, PEER_STEPS, REPEATS = 900, 1000, 40, 3
+STEP_S, OUR_STEPS, PEER_STEPS, REPEATS = 900, 1000, 40, 5
 YEAR_GRID, YEAR_STEPS = "simbench:1-MV-rural--0-sw", 35_136
 RECORDED_COLUMNS: dict[str, tuple[str, ...]] = {
     "bus": ("vm_pu", "va_degree"),

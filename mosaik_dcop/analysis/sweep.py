@@ -159,8 +159,10 @@ def sweep(
     _check_request(checked.variant_count, runs, workers, scheduler)
     earlier_manifest(folder, "sweep")
 
-    from mosaik_dcop.study.cluster import run_jobs
+    from mosaik_dcop.study.cluster import import_ahead, run_jobs
 
+    if not scheduler:
+        import_ahead([do_run.__module__, "mosaik_dcop.study.runner"])
     values, variants = zip(*checked.variants(), strict=True)
     if runs > 1 and not any(each.storm or each.controller.communication.loss for each in variants):
         message = f"{checked.label}: has no key 'storm', so all {runs} seeds meet the same events"

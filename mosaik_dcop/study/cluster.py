@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
+import os
 import pickle
+import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -24,7 +26,10 @@ except ImportError:
     ) from None
 
 _CONNECT_TIMEOUT_S = 10
+_FORKS = sys.platform == "linux"  # elsewhere a fork is unsafe or missing
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _LOCAL_SETTINGS: dict[str, Any] = {
+    "distributed.worker.multiprocessing-method": "forkserver" if _FORKS else "spawn",
     # A long solve holds the interpreter lock, and its worker is not dead for that.
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.http.routes": [],
@@ -32,7 +37,10 @@ _LOCAL_SETTINGS: dict[str, Any] = {
     # These histories would grow with the runs.
     "distributed.admin.low-level-log-length": 0,
     "distributed.admin.system-monitor.log-length": 10,
+    # Nobody reads these gauges, and they take time from the workers.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
 }
 
 Work = Callable[[Any, int], Any]
@@ -53,6 +61,22 @@ class _Shared(distributed.WorkerPlugin):
 
 def _do(work: Work, plugin_name: str, job: int) -> Any:
     return work(distributed.get_worker().plugins[plugin_name].value, job)
+
+
+def import_ahead(modules: list[str]) -> None:
+    """Import for all local workers at once, in the background: they are forks of that process."""
+    if not _FORKS:
+        return
+    from multiprocessing import forkserver
+
+    added = _ONE_THREAD.keys() - os.environ.keys()
+    os.environ.update({name: _ONE_THREAD[name] for name in added})
+    try:
+        forkserver.set_forkserver_preload(["distributed", *modules])
+        forkserver.ensure_running()
+    finally:
+        for name in added:
+            del os.environ[name]
 
 
 def run_jobs(

@@ -128,7 +128,7 @@ async def _run_world(
             mode="json", include={*vars(parameters["settings"])}, exclude_unset=True, by_alias=True
         )
         parameters = {"grid": scenario.grid, "settings": settings}
-    async with AsyncWorld(config, _PATIENCE, time_resolution=scenario.step) as world:
+    async with AsyncWorld(config, _PATIENCE, time_resolution=scenario.step, cache=False) as world:
         # A divergence is in the results, as a violation and in the column `converged`.
         grids = await world.start("Grid", step_size=1, on_divergence="ignore")
         grid = await grids.Grid(**parameters, folder=str(scenario.path.parent), children=False)
