@@ -42,6 +42,7 @@ class Operation:
             (np.bincount(node)[node[self._is_gen_row]] > 1).any()
         )
         self._islands: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._last_effect: tuple[Plan, bytes, tuple[Plan, np.ndarray]] | None = None
 
     def settle(self, plan: Plan, conditions: Conditions) -> tuple[Plan, Flow]:
         """The plan as it takes effect, and its power flow."""
@@ -82,6 +83,13 @@ class Operation:
 
     def effective(self, plan: Plan, conditions: Conditions) -> tuple[Plan, np.ndarray]:
         """The plan after protection and stuck switches, and each bus's forming source."""
+        bounds = conditions.switch_forced, conditions.load_forced, conditions.source_available
+        key, last = b"".join(each.tobytes() for each in bounds), self._last_effect
+        if last is None or last[0] is not plan or last[1] != key:
+            last = self._last_effect = plan, key, self._take_effect(plan, conditions)
+        return last[2]
+
+    def _take_effect(self, plan: Plan, conditions: Conditions) -> tuple[Plan, np.ndarray]:
         forced, load_forced = conditions.switch_forced, conditions.load_forced
         closed = np.where(forced == FREE, plan.switch_closed, forced == 1)
         load_share = np.where(self._model.loads.switchable, plan.load_share, 1.0)

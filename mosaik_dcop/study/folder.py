@@ -85,8 +85,15 @@ class FolderWriter:
         for name, rows in tables.items():
             if rows.num_rows:
                 (self.folder / name).mkdir(exist_ok=True)
+                # Measured values seldom repeat, so a dictionary of them costs time and space.
                 pq.write_table(
-                    rows, _chunk_path(self.folder, name, chunks.get(name, 0)), compression="zstd"
+                    rows,
+                    _chunk_path(self.folder, name, chunks.get(name, 0)),
+                    compression="zstd",
+                    use_dictionary=[
+                        c.name for c in rows.schema if not pa.types.is_floating(c.type)
+                    ],
+                    write_statistics=["t_s"],
                 )
                 chunks[name] = chunks.get(name, 0) + 1
         self._manifest |= {"chunks": chunks, "steps": self._manifest["steps"] + steps}
