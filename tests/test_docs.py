@@ -25,7 +25,7 @@ def pages_with(pattern):
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     """Blocks with a title are files; `console` blocks must print the lines that they show."""
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
+    names = {"__name__": "__main__"}
     for kind, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if title:
             Path(title).write_text(text, encoding="utf-8")

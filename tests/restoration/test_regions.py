@@ -1,6 +1,7 @@
 """Regions from a list of buses, from the net's `zone` column, or by an automatic split."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 import networkx as nx
 import pandapower.networks
@@ -8,7 +9,7 @@ import pytest
 from pandapower.topology import create_nxgraph
 
 import mosaik_dcop
-from mosaik_dcop.control.restoration.regions import regions_of
+from mosaik_dcop.control.restoration.regions import regions_of, seats
 from mosaik_dcop.errors import InputError, InputWarning
 from tests.grid.nets import feeder, plant_at_start
 
@@ -82,3 +83,10 @@ def test_regions_that_do_not_fit_the_grid_are_refused(chain, regions, message):
 def test_regions_of_an_unknown_form_are_refused(regions):
     with pytest.raises(InputError, match=r"controller\.restoration\.regions"):
         mosaik_dcop.load_scenario("storm", {"controller.restoration.regions": regions})
+
+
+def test_agents_sit_at_their_borders():
+    nodes = [SimpleNamespace(site=f"bus {bus}") for bus in range(7)]
+    edges = [SimpleNamespace(one=bus, other=bus + 1) for bus in range(6)]
+    network = SimpleNamespace(nodes=nodes, edges=edges)
+    assert seats(network, "wwweeee") == {"w": "bus 2", "e": "bus 3"}

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import networkx as nx
 import numpy as np
 
+from mosaik_dcop.control.network import Network
 from mosaik_dcop.control.restoration.options import Regions
 from mosaik_dcop.errors import InputError, InputWarning, nearest_name
 from mosaik_dcop.protocol import Buses, GridModel
@@ -115,3 +116,19 @@ def _nearest(graph: nx.Graph, owner: dict[int, str]) -> dict[int, str]:
     """A part of the grid that no line joins to any region goes to the first."""
     paths = nx.multi_source_dijkstra_path(graph, sorted(owner))
     return {zone: owner[paths[zone][0] if zone in paths else min(owner)] for zone in graph}
+
+
+def seats(network: Network, region_of_node: Sequence[str]) -> dict[str, str]:
+    """Each region's site with the fewest hops to its borders, over which all its messages go."""
+    inside, borders = nx.empty_graph(len(network.nodes)), []
+    for edge in network.edges:
+        if region_of_node[edge.one] == region_of_node[edge.other]:
+            inside.add_edge(edge.one, edge.other)
+        else:
+            borders += [edge.one, edge.other]
+    nearness = np.zeros(len(network.nodes), int)
+    for border in borders:
+        for node, hops in nx.single_source_shortest_path_length(inside, border).items():
+            nearness[node] += len(network.nodes) - hops
+    nearest_last = np.argsort(nearness, kind="stable")
+    return {region_of_node[node]: network.nodes[node].site for node in nearest_last}

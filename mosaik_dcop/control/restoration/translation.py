@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mosaik_dcop.control.network import Choice, Demand, Network, Unit
+from mosaik_dcop.control.restoration.regions import seats
 from mosaik_dcop.control.restoration.tightening import Capacities
 from mosaik_dcop.protocol import Mode
 from mosaik_dcop.solvers.restoration import network as solver
@@ -30,7 +31,7 @@ class Translation:
         # Stuck switches and meshes can join the zones of two regions. The first keeps them.
         region_of_zone = {node.zone: region_of_bus[node.bus] for node in reversed(nodes)}
         self._regions = [region_of_zone[node.zone] for node in nodes]
-        self.sites = {region: node.site for region, node in zip(self._regions, nodes, strict=True)}
+        self.sites = seats(network, self._regions)
         """Where each region's agent sits on the communication network."""
         demand_mva = sum(demand.mva for demand in network.demands)
         self._mvar_per_mw = demand_mva.imag / demand_mva.real if demand_mva else 0.0
