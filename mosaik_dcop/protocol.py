@@ -97,6 +97,14 @@ class Loads(Elements):
     utility_alpha: np.ndarray
     utility_beta: np.ndarray
     """Utility per hour is beta·p − alpha·p²/2; NaN where the scenario gives none."""
+    min_on_s: np.ndarray
+    min_off_s: np.ndarray
+    """How long a load stays on, or off, once it has been switched during an outage."""
+
+    @property
+    def least_share(self) -> np.ndarray:
+        """The least share that a plan may serve: the critical one, or all but the flexible one."""
+        return np.fmin(self.critical, 1 - self.flexible)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +147,34 @@ class Outage:
 
 
 @dataclass(frozen=True, eq=False)
+class Stores:
+    """Per source, its store or fuel tank."""
+
+    capacity_mwh: np.ndarray
+    """Above its least content; NaN for a source without an energy limit."""
+    efficiency: np.ndarray
+    recharges: np.ndarray
+
+
+@dataclass(frozen=True)
+class Rationing:
+    """By how much the forecast may be wrong, with the first priority still served."""
+
+    infeed_margin: float
+    demand_margin: float
+
+
+@dataclass(frozen=True, eq=False)
+class Staging:
+    """What the frequency limits allow."""
+
+    source_step_mw: np.ndarray
+    """The largest change of load that each source takes alone. They add up in an island."""
+    stages: int
+    """How many changes fit into a step."""
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     """Everything that a controller sets."""
 
@@ -174,6 +210,12 @@ class GridModel:
     step_s: float
     outages: tuple[Outage, ...] = ()
     """For simulating the links. Agents learn of one only when a peer falls silent."""
+    stores: Stores | None = None
+    """None if no source has an energy limit."""
+    rationing: Rationing | None = None
+    """None unless the agents are to plan fuel and charge."""
+    staging: Staging | None = None
+    """None unless the frequency limits bind."""
 
     def open_ends(self, switch_closed: np.ndarray) -> np.ndarray:
         """Where open switches interrupt each branch.
@@ -220,6 +262,11 @@ class GridModel:
         return self.parts(self.conducting(np.zeros(len(self.switches), bool)))
 
 
+def plan_key(plan: Plan) -> bytes:
+    """The same for two plans that set the same values."""
+    return b"".join((np.asarray(value, float) + 0.0).tobytes() for value in vars(plan).values())
+
+
 def bus_graph(model: GridModel) -> Graph:
     """The buses as nodes, and all branches as edges."""
     return Graph(len(model.buses), model.branches.from_bus, model.branches.to_bus)
@@ -238,7 +285,7 @@ class Conditions:
     """Each source's output by its own profile, where no plan sets one."""
     source_p_min_mw: np.ndarray
     source_p_max_mw: np.ndarray
-    """The upper limit is no more than charge, fuel or a ration allows for the whole step."""
+    """The upper limit is no more than charge or fuel allows for the whole step."""
     source_vm_pu: np.ndarray
     bus_faulted: np.ndarray
     branch_faulted: np.ndarray
@@ -259,6 +306,30 @@ class Conditions:
     """Why `revision` changed in this step, if not by an event."""
     load_cold_factor: np.ndarray | None = None
     """The factor for cold-load pick-up that `load_mva` includes."""
+    source_stored_mwh: np.ndarray | None = None
+    """Charge or fuel above the least content; NaN for a source without an energy limit."""
+    source_price_per_mwh: np.ndarray | None = None
+    """Replaces the `c1` of a source's cost; NaN where no profile gives one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The forecast until the repair. Arrays run along elements, and then along periods."""
+
+    hours: np.ndarray
+    days: np.ndarray
+    """1, or the number of days of which a far period holds the same quarter."""
+    load_mw: np.ndarray
+    infeed_mw: np.ndarray
+    source_available: np.ndarray
+    source_p_min_mw: np.ndarray
+    source_p_max_mw: np.ndarray
+    """Zero while an element is faulted. Only the first period has the limits of its energy."""
+    source_follows_weather: np.ndarray
+    epoch: np.ndarray
+    """Per period, its row of `branch_usable`. Each expected repair begins a new one."""
+    branch_usable: np.ndarray
+    """[epoch, branch]: whether it conducts, or could be switched in."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -372,6 +443,7 @@ class Observation:
     limits: Limits
     violations: tuple[Violation, ...]
     forecast: tuple[Conditions, ...] = ()
+    outlook: Outlook | None = None
 
     @property
     def objections(self) -> tuple[Violation, ...]:
@@ -393,12 +465,23 @@ class Economics:
     bus_price_per_mwh: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class EnergyPlan:
+    """What the agents' plan of fuel and charge says of the present step."""
+
+    bus_price_per_mwh: np.ndarray
+    """The least priority for which a MWh is spent; NaN at a bus that the plan does not cover."""
+    bus_horizon_h: np.ndarray
+    """How far ahead its island has planned."""
+
+
 @dataclass(frozen=True)
 class Round:
     """One proposal and its outcome: a row of the decision log."""
 
     origin: str
-    """The method's name, or "normal", "protection", "fallback", "pending", "stage"."""
+    """The method's name, or "normal", "protection", "fallback", "pending", "stage",
+    "energy"."""
     proposal: str
     violations: tuple[Violation, ...]
     accepted: bool
@@ -420,6 +503,7 @@ class Decision:
     reason: str
     rounds: tuple[Round, ...]
     economics: Economics | None = None
+    energy_plan: EnergyPlan | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -430,5 +514,8 @@ class Command:
     round: int
     plan: Plan | None = None
     forecast_s: tuple[float, ...] = ()
+    wants_outlook: bool = False
+    is_stage: bool = False
+    """With this, `plan` is applied, and the step goes on from the state that it leaves."""
     decision: Decision | None = None
     """With this, `plan` is applied rather than tried."""

@@ -27,6 +27,8 @@ class Attribute:
     """For an input: checks what one sender sent."""
     sets: tuple[str, str] | None = None
     """For a numeric input: the table and column that take the sum of all senders."""
+    is_forecast: bool = False
+    """It sets that column for later steps only, as the agents believe it."""
     added: bool = True
     """False where mosaik-pandapower-2 has it too."""
 
@@ -63,6 +65,13 @@ def _bus_input(name: str, table: str, column: str) -> Attribute:
         sets=(table, column),
         added=False,
     )
+
+
+def _forecast(
+    name: str, of: str, sets: tuple[str, str], parse: Callable[[Any], Any] = values.series
+) -> Attribute:
+    about = f"A list: the `{of}` expected in each later step. Its last value holds on"
+    return Attribute(name, about, parse=parse, sets=sets, is_forecast=True)
 
 
 def _fault(read: Read, out: str = "it lies in a faulted zone") -> Attribute:
@@ -132,6 +141,8 @@ _BUS = (
     _bus_input("Q_gen[MVar]", "sgen", "q_mvar"),
     _bus_input("P_load[MW]", "load", "p_mw"),
     _bus_input("Q_load[MVar]", "load", "q_mvar"),
+    _forecast("P_gen_forecast[MW]", "P_gen[MW]", ("sgen", "p_mw")),
+    _forecast("P_load_forecast[MW]", "P_load[MW]", ("load", "p_mw")),
     Attribute("Vm[pu]", "NaN where dark", lambda v: v.flow.vm_pu, "vm_pu", added=False),
     Attribute("Va[deg]", "NaN where dark", lambda v: v.flow.va_degree, "va_degree", added=False),
     *_power("All demand less all generation", lambda v: v.bus_mva),
@@ -180,6 +191,24 @@ _SOURCE = (
         parse=values.rating,
         sets=("source", "p_max_mw"),
     ),
+    _forecast("P_max_forecast[MW]", "P_max[MW]", ("source", "p_max_mw"), values.ratings),
+    Attribute(
+        "P_min[MW]",
+        "In: the least that it can make now; negative for charging. Out: the limit in force",
+        lambda v: v.conditions.source_p_min_mw[v.rows.sources["source"]],
+        parse=values.number,
+        sets=("source", "p_min_mw"),
+    ),
+    Attribute(
+        "P_set[MW]",
+        "The agents' set-point; without one, what it makes. A forming source also covers the error",
+        lambda v: v.set_point_mw[v.rows.sources["source"]],
+    ),
+    Attribute(
+        "price[1/MWh]",
+        "At its bus: the energy plan's, in units of priority; else that of dispatch; else NaN",
+        lambda v: v.bus_price_per_mwh[v.rows.grid.source_bus[v.rows.sources["source"]]],
+    ),
     Attribute(
         "mode",
         "`forming`, `following` or `off`",
@@ -187,8 +216,10 @@ _SOURCE = (
     ),
     Attribute(
         "E[MWh]",
-        "Its charge or fuel at the step's end; NaN if unlimited",
+        "In: its charge or fuel at the step's start. Out: at its end; NaN if unlimited",
         lambda v: v.state.stored_mwh[v.rows.sources["source"]],
+        parse=values.rating,
+        sets=("source", "stored_mwh"),
     ),
     Attribute(
         "state_of_charge",

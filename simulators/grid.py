@@ -7,7 +7,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from mosaik_dcop.errors import InputError, MosaikDcopError, nearest_name
-from mosaik_dcop.protocol import Command, Decision, Observation
+from mosaik_dcop.protocol import Command, Observation
 from mosaik_dcop.simulators import codec
 from mosaik_dcop.simulators.attributes import metadata, split_id
 from mosaik_dcop.simulators.base import CONTROLLER, RECORDER, Simulator
@@ -33,7 +33,6 @@ class GridSimulator(Simulator):
         self._time, self._round = -1, 0
         self._is_first_step = True
         self._observation: Observation | None = None
-        self._decision: Decision | None = None
         self._record: Any = None
         self._is_checked, self._had_diverged = True, False
 
@@ -176,7 +175,7 @@ class GridSimulator(Simulator):
     def _begin_step(self, time: int, inputs: Any) -> None:
         self._check_convergence()
         host, self._is_first_step = self._host, self._time < 0
-        self._time, self._round, self._decision, self._record = time, 0, None, None
+        self._time, self._round, self._record = time, 0, None
         host.take(inputs, time)
         host.begin_step(time * self._resolution_s)
         self._is_checked = False
@@ -207,14 +206,21 @@ class GridSimulator(Simulator):
             return
         self._round, plant = command.round, self._host.plant
         if command.decision is None:
-            forecast = plant.forecast(command.forecast_s)
-            seen = plant.observe(command.plan)
-            self._observation = replace(seen, round=command.round, forecast=forecast)
+            if command.is_stage and command.plan:
+                plant.apply_stage(command.plan)
+                self._host.note_new_state()
+                self._record = None
+            self._observation = replace(
+                plant.observe(None if command.is_stage else command.plan),
+                round=command.round,
+                forecast=plant.forecast(command.forecast_s),
+                outlook=plant.outlook() if command.wants_outlook else None,
+            )
             return
         if command.plan is not None:
             plant.apply(command.plan)
-        self._decision, self._record = command.decision, None
-        self._host.note_new_state()
+        self._record = None
+        self._host.note_new_state(command.decision)
         self._check_convergence()
 
     def _check_convergence(self) -> None:
@@ -242,7 +248,7 @@ class GridSimulator(Simulator):
         if "record" in wanted:
             if self._record is None:
                 head = (host.plant.model, host.description()) if self._is_first_step else None
-                self._record = self.pack((head, replace(host.state(), decision=self._decision)))
+                self._record = self.pack((head, host.state()))
             data[_GRID]["record"] = self._record
         return data
 

@@ -15,6 +15,7 @@ from mosaik_dcop.plant.backends.shared import SharedGrid
 from mosaik_dcop.plant.plant import Plant
 from mosaik_dcop.plant.settings import GridSettings, LimitSettings, LoadEntry, SourceEntry
 from mosaik_dcop.plant.step_state import StepState
+from mosaik_dcop.protocol import Decision, Economics
 from mosaik_dcop.readers.validation import validate
 from mosaik_dcop.simulators.attributes import split_id
 from mosaik_dcop.simulators.entities import Entity, children
@@ -41,6 +42,7 @@ class Host:
         self._has_children = parameters.get("children", True)
         self.children: list[Entity] = []
         if self._has_children:
+            self._shared.add_scenario_rows(self._settings)
             self.children = children(self._shared, self._settings)
         self._eids = dict.fromkeys(child["eid"] for child in self.children)
         self._inbox = Inbox(sid, self._eids)
@@ -53,6 +55,8 @@ class Host:
         self._outputs: Outputs | None = None
         self._state: StepState | None = None
         self._t_s: float | None = None
+        self._decision: Decision | None = None
+        self._economics: Economics | None = None
 
     @cached_property
     def _shared(self) -> SharedGrid:
@@ -119,15 +123,16 @@ class Host:
         self._t_s = t_s
         self.note_new_state()
 
-    def note_new_state(self) -> None:
-        self._state = None
+    def note_new_state(self, decision: Decision | None = None) -> None:
+        self._state, self._decision = None, decision
+        self._economics = (decision and decision.economics) or self._economics
         if self._is_read_by_user:
             self._shared.show(result_tables(self._view()))
 
     def state(self) -> StepState:
         if self._t_s is None:
             raise InputError("the grid has no results before its first step")
-        self._state = self._state or self.plant.state()
+        self._state = self._state or self.plant.state(self._decision)
         return self._state
 
     def read(self, request: Request) -> dict[str, dict[str, Any]]:
@@ -140,7 +145,7 @@ class Host:
 
     def _view(self) -> View:
         assert self._positions is not None
-        return View(self._positions, self.state())
+        return View(self._positions, self.state(), self._economics)
 
     def _take_changes(self) -> str | None:
         """Take over the user's new set-points. Describe any change that needs a new plant."""

@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -20,10 +21,18 @@ _Request = tuple[str, str]
 """An entity, and "fault", "open" or "closed"."""
 
 
+@dataclass
+class _Forecast:
+    series_mw: tuple[float, ...]
+    age: int = 0
+    """In steps."""
+
+
 class Inbox:
     def __init__(self, sid: str, eids: Collection[str]) -> None:
         self._sid, self._eids = sid, eids
         self._numbers: dict[tuple[str, str], float] = {}
+        self._forecasts: dict[tuple[str, str], dict[str, _Forecast]] = {}
         self._flags: dict[tuple[str, str], dict[str, Any]] = {}
         self.buses: dict[int, None] = {}
         """The buses that have been sent power."""
@@ -40,13 +49,21 @@ class Inbox:
                     continue
                 attribute = _attribute(eid, name)
                 sent = {s: self._parse(attribute, eid, s, v, time) for s, v in senders.items()}
-                if attribute is not None and attribute.sets:
+                if attribute is not None and attribute.is_forecast:
+                    self._hold_forecasts(self._forecasts.setdefault((eid, name), {}), sent)
+                elif attribute is not None and attribute.sets:
                     if (eid, name) not in self._numbers:
                         self._note_bus(eid, attribute.sets[0])
                     self._numbers[eid, name] = sum(sent.values())
                 elif not sent.items() <= (held := self._flags.setdefault((eid, name), {})).items():
                     held |= sent
                     self._flags_changed = True
+
+    def _hold_forecasts(self, held: dict[str, _Forecast], sent: dict[str, Any]) -> None:
+        """mosaik repeats a slower simulator's last list, which must keep its first time."""
+        for sender, series_mw in sent.items():
+            if sender not in held or held[sender].series_mw != series_mw:
+                held[sender] = _Forecast(series_mw)
 
     def _parse(
         self, attribute: Attribute | None, eid: str, sender: str, value: Any, time: int
@@ -86,9 +103,17 @@ class Inbox:
             self._cells, self._incidents = {}, {}
         for key, value in self._numbers.items():
             if key not in self._cells:
-                self._cells[key] = _cell(plant, positions, *key)
-            column, row = self._cells[key]
-            column[row] = value
+                table, column, row = _cell(positions, *key)
+                self._cells[key] = plant.inputs.sent(table, column), row
+            values, row = self._cells[key]
+            values[row] = value
+        for key, senders in self._forecasts.items():
+            steps = np.arange(max(len(each.series_mw) for each in senders.values()))
+            total_mw = np.zeros(len(steps))
+            for each in senders.values():
+                total_mw += np.take(each.series_mw, steps + each.age, mode="clip")
+                each.age += 1
+            plant.inputs.sent_forecasts[_cell(positions, *key)] = t_s, total_mw
         if self._flags_changed:
             self._flags_changed = False
             self._update_incidents(plant, positions, t_s)
@@ -123,14 +148,14 @@ def _attribute(eid: str, name: str) -> Attribute | None:
     return _attribute_of_model(eid.partition("-")[0], name)
 
 
-def _cell(plant: Plant, positions: Positions, eid: str, name: str) -> tuple[np.ndarray, int]:
+def _cell(positions: Positions, eid: str, name: str) -> tuple[str, str, int]:
     model, index = split_id(eid)
     table, column = model.attribute(name).sets  # type: ignore[misc]
     if model.table == "bus":
         row = positions.bus_rows[table][index]
     else:
         row = (positions.source if table == "source" else positions.row)(model.table, index)
-    return plant.inputs.sent(table, column), row
+    return table, column, row
 
 
 def _incident(positions: Positions, eid: str, state: str, t_s: float) -> Incident | None:

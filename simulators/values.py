@@ -27,6 +27,21 @@ def rating(value: Any) -> float:
     return number(value)
 
 
+def series(value: Any) -> tuple[float, ...]:
+    try:
+        if isinstance(value, list | tuple | np.ndarray) and len(value):
+            return tuple(map(number, value))
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("a list of finite numbers, one for each later step")
+
+
+def ratings(value: Any) -> tuple[float, ...]:
+    if min(numbers := series(value)) < 0:
+        raise ValueError("a list of numbers of 0 or more")
+    return numbers
+
+
 def flag(value: Any) -> bool:
     """mosaik-csv sends True and False as text."""
     if isinstance(value, str) and value.strip().casefold() in _FLAG_WORDS:

@@ -5,14 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_dcop.plant.step_state import StepState
-from mosaik_dcop.protocol import Mode
+from mosaik_dcop.protocol import Economics, Mode
 from mosaik_dcop.simulators.positions import Positions
 
 
 class View:
     """Each array is worked out when it is first asked for."""
 
-    def __init__(self, rows: Positions, state: StepState) -> None:
+    def __init__(self, rows: Positions, state: StepState, economics: Economics | None) -> None:
+        """`economics` is that of the last dispatch."""
+        self._economics = economics
         self.rows, self.state, self._model = rows, state, rows.grid.model
         self.flow, self.plan = state.observation.flow, state.observation.plan
         self.conditions, self.formers = state.observation.conditions, rows.formers
@@ -56,6 +58,18 @@ class View:
         whole_mw = np.bincount(bus, power_mw, count)
         part_mw = np.bincount(bus, power_mw * share, count)
         return np.divide(part_mw, whole_mw, out=np.ones(count), where=whole_mw > 0) * self.live
+
+    @property
+    def set_point_mw(self) -> np.ndarray:
+        has_one = (self.plan.source_mode != Mode.OFF) & ~np.isnan(self.plan.source_p_mw)
+        return np.where(has_one, self.plan.source_p_mw, self.flow.source_mva.real)
+
+    @property
+    def bus_price_per_mwh(self) -> np.ndarray:
+        price, decision = np.full(len(self.live), np.nan), self.state.decision
+        for each in filter(None, (self._economics, decision and decision.energy_plan)):
+            price = np.where(np.isnan(each.bus_price_per_mwh), price, each.bus_price_per_mwh)
+        return price
 
     def made_mva(self, table: str) -> np.ndarray:
         made_mva = np.concatenate([self.flow.infeed_mva, self.flow.source_mva])

@@ -49,13 +49,19 @@ async def elect_leader(mailbox: Mailbox, peers: Sequence[str], next_kind: str) -
     return None
 
 
-async def spanning_tree(mailbox: Mailbox, peers: Sequence[str] | None = None) -> Tree:
-    """A breadth-first tree under an elected leader, over `peers` (default: all neighbours).
+async def spanning_tree(
+    mailbox: Mailbox, peers: Sequence[str] | None = None, is_leader: bool | None = None
+) -> Tree:
+    """A breadth-first tree over `peers` (default: all neighbours).
 
+    Its leader is elected, unless every agent knows by `is_leader` whether it is the one.
     Hop counts spread from the leader, and each agent takes the peer with the lowest as its parent.
     """
     peers = mailbox.neighbours if peers is None else peers
-    first = await elect_leader(mailbox, peers, "hops")
+    if is_leader is None:
+        first = await elect_leader(mailbox, peers, "hops")
+    else:
+        first = None if is_leader else await mailbox.receive("hops")
     hops, parent, notice = (float("inf") if first else 0), None, None
 
     def react(message: Message) -> None:

@@ -13,7 +13,7 @@ from mosaik_dcop.results.metrics import baseline_energy_not_served_mwh
 from mosaik_dcop.results.reasons import REASONS
 from mosaik_dcop.results.record import Record
 from mosaik_dcop.results.results import Results
-from mosaik_dcop.results.timeline import describe_scenario, notable_steps, tell
+from mosaik_dcop.results.timeline import advice, describe_scenario, notable_steps, tell
 
 _MOST_MOMENTS = 6
 _MOST_REASONS = 3
@@ -103,6 +103,7 @@ def _print_facts(results: Results) -> None:
         ("Grid", _grid(summary, "frequency" in results.scenario)),
         ("Dispatch", _economics(summary)),
         ("Agents", _effort(summary)),
+        ("Hint", advice(results._record)),
     ):
         if text:
             table.add_row(Text(label, "dim"), Text(text))

@@ -79,7 +79,7 @@ class Communication:
 
     def groups(self, conditions: Conditions, t_s: float, among: np.ndarray) -> list[Group]:
         """The groups into which the agents of these buses fall."""
-        group, links = self.group_of_bus(conditions, t_s), self._links(conditions, t_s)
+        group, links = self.group_of_bus(conditions, t_s), self.links(conditions, t_s)
         numbers = np.unique(group[among & (group != NOBODY)])
         return [Group(among & (group == number), links, t_s) for number in numbers]
 
@@ -109,7 +109,7 @@ class Communication:
             works &= ~_matches(self._ends, pair)
         return self._ends[works], dead
 
-    def _links(self, conditions: Conditions, t_s: float) -> Links:
+    def links(self, conditions: Conditions, t_s: float) -> Links:
         settings, kbit_per_s = self._settings, self._settings.bandwidth_kbit_per_s
         if not (settings.latency or settings.jitter or settings.loss or kbit_per_s):
             return Links()  # A solve takes no time, so nothing can fail during it.

@@ -1,6 +1,8 @@
 """Decide, step by step, whether to plan, and when a plan takes effect."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+
+import numpy as np
 
 from mosaik_dcop.controller.borders import split_between_groups
 from mosaik_dcop.controller.communication import Communication
@@ -10,27 +12,13 @@ from mosaik_dcop.controller.pending import Pending, interim_plan
 from mosaik_dcop.controller.planning import Planner
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.controller.settings import LoopSettings
-from mosaik_dcop.controller.staging.search import first_stage
-from mosaik_dcop.controller.triggers import Triggers
-from mosaik_dcop.protocol import Command, GridModel, Observation
+from mosaik_dcop.controller.staging.search import in_stages
+from mosaik_dcop.controller.triggers import Cause, Triggers
+from mosaik_dcop.protocol import Command, GridModel, Observation, plan_key
 
-
-@dataclass(frozen=True)
-class _Cause:
-    """What calls for a new plan in this step."""
-
-    trouble: str | None
-    method_is_due: bool
-    dispatch_is_due: bool
-
-    @property
-    def reason(self) -> str:
-        """For the log; empty if no new plan is needed."""
-        if self.trouble:
-            return self.trouble
-        if self.method_is_due:
-            return "the method is due"
-        return "dispatch is due" if self.dispatch_is_due else ""
+_TOO_LARGE = "a load is too large for its island"
+_MOST_PLANS = 4
+"""In one step, where islands turn out to be too weak for loads of the plan before."""
 
 
 class Controller:
@@ -41,13 +29,17 @@ class Controller:
         self._triggers = Triggers(model)
         self._pending: Pending | None = None
         self._dialogue: Dialogue[None] | None = None
+        self._spent_in: Observation | None = None
+        """The state of the latest step, as far as it is decided."""
+        self._nowhere = np.zeros(len(model.buses), bool)
 
     def respond(self, observation: Observation) -> Command | None:
         """The next command, or None if the standing plan needs no change."""
         if self._planner.method is None and self._planner.dispatch is None:
             return None
         if observation.round == 0:
-            self._dialogue = self._decide(observation)
+            self._planner.calm.note(self._spent_in)
+            self._spent_in, self._dialogue = observation, self._decide(observation)
             return next(self._dialogue, None)
         assert self._dialogue is not None
         return self._dialogue.send(observation)
@@ -56,6 +48,8 @@ class Controller:
         """One step: wait for a pending plan, apply it, make a new one, or do nothing."""
         if change := self._change(seen):
             self._pending = None
+            self._planner.forget()
+            self._planner.sizes.last_change_s = seen.conditions.t_s
         if self._pending and self._pending.is_late(self._model, seen):
             yield from self._wait_for(self._pending, seen)
             return
@@ -75,11 +69,18 @@ class Controller:
         link_change = self._triggers.link_change(seen, self._communication.outages_at(t_s))
         return change or link_change
 
-    def _cause(self, seen: Observation, change: str | None) -> _Cause:
-        method, dispatch = self._planner.method, self._planner.dispatch
-        return _Cause(
-            trouble=change or self._triggers.violation_or_headroom(seen),
+    def _cause(self, seen: Observation, change: str | None) -> Cause:
+        planner = self._planner
+        method, energy, dispatch = planner.method, planner.energy, planner.dispatch
+        planned = energy.planned_buses if energy else self._nowhere
+        trouble = change or self._triggers.violation_or_headroom(seen, planned)
+        if not trouble and planner.calm.has_released(seen, planned):
+            trouble = "a load's least time on or off is over"
+        return Cause(
+            trouble=trouble,
+            is_new_grid=bool(change),
             method_is_due=method is not None and method.is_due(seen),
+            energy_is_due=energy is not None and energy.is_due(seen),
             dispatch_is_due=dispatch is not None and dispatch.is_due(seen),
         )
 
@@ -88,50 +89,72 @@ class Controller:
         start = yield from self._split_islands(rounds, rounds.standing)
         in_force = yield from interim_plan(rounds, pending, start)
         if rounds.has_rounds:
-            yield rounds.conclude("a plan is under way", in_force)
+            yield self._conclude(rounds, "a plan is under way", in_force)
 
-    def _try_pending(self, pending: Pending, seen: Observation, cause: _Cause) -> Dialogue[None]:
+    def _try_pending(self, pending: Pending, seen: Observation, cause: Cause) -> Dialogue[None]:
         """Try an earlier plan on the grid as it is now, and plan anew if it has gone stale."""
         rounds = Rounds(self._model, seen)
+        rounds.energy_plan = pending.energy_plan
         due = yield from rounds.attempt(
             "pending", Proposal(pending.plan, economics=pending.economics)
         )
         due = yield from self._split_islands(rounds, due)
-        if due.holds:
-            in_force = yield from self._put_in_force(rounds, due, rounds.standing)
-            yield rounds.conclude("an earlier plan is due", in_force)
-        else:
+        if not due.holds:
             trouble = "an earlier plan no longer holds"
             yield from self._plan_anew(rounds, replace(cause, trouble=trouble), stale=due)
+        elif in_force := (yield from self._put_in_force(rounds, due, rounds.standing, True)):
+            yield self._conclude(rounds, "an earlier plan is due", in_force)
+        else:
+            yield from self._plan_anew(rounds, replace(cause, trouble=_TOO_LARGE))
 
     def _plan_anew(
-        self, rounds: Rounds, cause: _Cause, stale: Trial | None = None
+        self, rounds: Rounds, cause: Cause, stale: Trial | None = None
     ) -> Dialogue[None]:
-        goal = start = yield from self._split_islands(rounds, rounds.standing)
-        if cause.trouble or cause.method_is_due:
-            goal = yield from self._planner.reconfigure(rounds, goal, cause.method_is_due)
-        goal = yield from self._planner.dispatched(rounds, goal)
-        goal = yield from make_safe(rounds, goal)
-        self._triggers.decided(rounds.standing.seen)
-        # While demand rises, a slow plan is always outdated when it arrives. It is still used
-        # for now, with some load shed, if it serves more than the standing plan.
-        interim = stale if stale and stale.weighted_mw > start.weighted_mw else start
-        in_force = yield from self._put_in_force(rounds, goal, interim)
-        yield rounds.conclude(cause.reason, in_force)
+        reason, seen = cause.reason, rounds.standing.seen
+        for plans_left in reversed(range(_MOST_PLANS)):
+            start = yield from self._split_islands(rounds, rounds.standing)
+            goal = yield from self._planner.plan(rounds, start, cause)
+            goal = yield from make_safe(rounds, goal)
+            # While demand rises, a slow plan is always outdated when it arrives. It is still used
+            # for now, with some load shed, if it serves more than the standing plan.
+            interim = stale if stale and stale.weighted_mw > start.weighted_mw else start
+            if in_force := (yield from self._put_in_force(rounds, goal, interim, plans_left > 0)):
+                break
+            cause = replace(cause, trouble=_TOO_LARGE, is_new_grid=False)
+        if cause.trouble or not cause.energy_is_due:
+            self._triggers.decided(seen)
+        assert in_force is not None
+        yield self._conclude(rounds, reason, in_force)
 
-    def _put_in_force(self, rounds: Rounds, goal: Trial, interim: Trial) -> Dialogue[Trial]:
-        """The plan for this step. A goal that is late, or too large a step, stays pending."""
+    def _put_in_force(
+        self, rounds: Rounds, goal: Trial, interim: Trial, may_refuse: bool
+    ) -> Dialogue[Trial | None]:
+        """The plan for this step. A goal that is late, or too large for it, stays pending.
+
+        With `may_refuse`, None says that an island cannot take one of the goal's loads at all.
+        """
         self._pending = None
         if goal is rounds.standing:
             return goal
-        pending = Pending(goal.plan, goal.economics, rounds.arrival_s, rounds.last_arrival_s)
+        pending = Pending(
+            goal.plan, goal.economics, rounds.energy_plan, rounds.arrival_s, rounds.last_arrival_s
+        )
         if pending.is_late(self._model, goal.seen):
             self._pending = pending
             return (yield from interim_plan(rounds, pending, interim))
-        if goal.needs_stages:
-            self._pending = pending
-            return (yield from first_stage(rounds, goal))
-        return goal
+        if not goal.needs_stages:
+            return goal
+        last = yield from in_stages(rounds, goal, self._planner.sizes if may_refuse else None)
+        if last and plan_key(last.plan) == plan_key(goal.plan):
+            return replace(last, economics=goal.economics)
+        self._pending = pending if last else None
+        return last
+
+    def _conclude(self, rounds: Rounds, reason: str, in_force: Trial) -> Command:
+        self._spent_in = in_force.seen
+        if in_force is not rounds.standing:
+            self._planner.sizes.last_change_s = in_force.seen.conditions.t_s
+        return rounds.conclude(reason, in_force)
 
     def _split_islands(self, rounds: Rounds, trial: Trial) -> Dialogue[Trial]:
         """Agents that lose each other open the switches between them at once."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from mosaik_dcop.agents import AgentTimeoutError, Links, Traffic
 from mosaik_dcop.controller.borders import GroupScope
+from mosaik_dcop.controller.briefing.brief import Brief
 from mosaik_dcop.controller.communication import Communication, Group
 from mosaik_dcop.controller.method import Method, Proposal, Situation
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
@@ -21,6 +22,7 @@ def run_method(
     method: Method,
     communication: Communication,
     start: Trial,
+    brief: Brief,
     pick: Pick,
 ) -> Dialogue[Trial | None]:
     """The plan that `pick` takes from those that hold, else the last one tried, else None.
@@ -40,7 +42,7 @@ def run_method(
         group_rounds = _GroupRounds(rounds, name, method, communication, group, result or start)
         if not (group.buses.all() or group_rounds.group_scope.has_source):
             continue
-        yield from group_rounds.run()
+        yield from group_rounds.run(brief)
         if group_rounds.must_regroup:
             waiting.extendleft(communication.groups(conditions, group_rounds.now_s, group.buses))
             continue
@@ -72,12 +74,13 @@ class _GroupRounds:
         self._rounds, self._name, self._method = rounds, name, method
         self._communication, self._group, self._start = communication, group, start.seen
 
-    def run(self) -> Dialogue[None]:
+    def run(self, brief: Brief) -> Dialogue[None]:
         rounds, method, group_scope = self._rounds, self._method, self.group_scope
         seen = yield from rounds.forecast(method.forecast_s, group_scope.view(self._start))
         links, reserve = self._group.links, method.settings.reserve
+        model = brief.model(group_scope.model)
         proposals = method.propose(
-            Situation(group_scope.model, seen, group_scope.scope, links, reserve)
+            Situation(model, brief.view(seen), group_scope.scope, links, reserve)
         )
         try:
             proposal = next(proposals)
@@ -85,7 +88,7 @@ class _GroupRounds:
                 if proposal.plan is None:
                     self._log_without_plan(proposal)
                     return
-                plan = group_scope.with_open_borders(proposal.plan, self._start)
+                plan = group_scope.with_open_borders(brief.plan(proposal.plan), self._start)
                 proposal = self._with_group_note(replace(proposal, plan=plan))
                 self.trials.append((yield from rounds.attempt(self._name, proposal)))
                 if len(self.trials) == method.settings.max_rounds:
@@ -93,7 +96,7 @@ class _GroupRounds:
                         Proposal(None, note=f"stopped after {len(self.trials)} rounds")
                     )
                     return
-                proposal = proposals.send(group_scope.view(self.trials[-1].seen))
+                proposal = proposals.send(brief.view(group_scope.view(self.trials[-1].seen)))
         except StopIteration:
             pass
         except AgentTimeoutError as timeout:

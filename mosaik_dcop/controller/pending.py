@@ -7,14 +7,15 @@ import numpy as np
 from mosaik_dcop.controller.fallback import make_safe
 from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
-from mosaik_dcop.controller.staging.search import first_stage
-from mosaik_dcop.protocol import Economics, GridModel, Observation, Plan
+from mosaik_dcop.controller.staging.search import next_stage
+from mosaik_dcop.protocol import Economics, EnergyPlan, GridModel, Observation, Plan
 
 
 @dataclass(frozen=True, eq=False)
 class Pending:
     plan: Plan
     economics: Economics | None
+    energy_plan: EnergyPlan | None
     arrival_s: np.ndarray
     """Per bus, when its group's last message arrives; NaN where no group has decided."""
     last_arrival_s: float
@@ -58,5 +59,5 @@ def interim_plan(rounds: Rounds, pending: Pending, start: Trial) -> Dialogue[Tri
             start = trial
     safe = yield from make_safe(rounds, start)
     if safe.needs_stages and safe is not rounds.standing:
-        return (yield from first_stage(rounds, safe))
+        return (yield from next_stage(rounds, safe)) or safe
     return safe

@@ -1,74 +1,166 @@
 """Make a new plan: run the methods against the grid, and choose among what was tried."""
 
 import functools
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from mosaik_dcop.controller.briefing.areas import Areas
+from mosaik_dcop.controller.briefing.brief import Brief
+from mosaik_dcop.controller.briefing.calm import Calm, served_share
 from mosaik_dcop.controller.communication import Communication
+from mosaik_dcop.controller.energy.planner import EnergyPlanner
 from mosaik_dcop.controller.fallback import make_safe
 from mosaik_dcop.controller.groups import run_method
 from mosaik_dcop.controller.method import Method, Proposal
 from mosaik_dcop.controller.own_method import create_method
-from mosaik_dcop.controller.registry import method_class
-from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial, weighted_mw
+from mosaik_dcop.controller.registry import BUILT_IN, ONE_SOURCE_AN_ISLAND, method_class
+from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.controller.settings import LoopSettings
+from mosaik_dcop.controller.staging.sizes import LoadSizes
+from mosaik_dcop.controller.triggers import Cause
 from mosaik_dcop.protocol import GridModel, Mode, Observation
 
 _EQUAL_MW = 1e-7
+_BRIEF_IS_MET = 0.98
+"""The share of the allowed load's worth at which no other brief is tried."""
 
 
 class Planner:
-    """Holds the method that sets the switches and the one that dispatches. Either may be absent."""
+    """Holds the method that switches, the one that dispatches, and the plan of fuel and charge.
+
+    Each may be absent.
+    """
 
     def __init__(
         self, model: GridModel, settings: LoopSettings, communication: Communication
     ) -> None:
         self._model, self._name, self._communication = model, settings.method, communication
+        self._reserve = settings.reserve
+        self.calm, self.sizes = Calm(model), LoadSizes(model)
         self.method: Method | None = None
         self.dispatch: Method | None = None
+        self.energy: EnergyPlanner | None = None
         if settings.method not in ("none", "dispatch"):
             self.method = create_method(model, settings)
         if settings.method == "dispatch" or (settings.dispatch and self.method):
             self.dispatch = method_class("dispatch")(model, settings)
+        # With no plan over time, dispatch schedules the stores by itself.
+        first = self.method or self.dispatch
+        if first and model.stores and (model.rationing or not self.dispatch):
+            links, can_switch = communication if first.distributed else None, bool(self.method)
+            self.energy = EnergyPlanner(model, links, self.calm, settings.reserve, can_switch)
 
-    def reconfigure(self, rounds: Rounds, start: Trial, method_is_due: bool) -> Dialogue[Trial]:
+    def forget(self) -> None:
+        """Drop what was learnt of a grid that has changed since."""
+        self.sizes.forget()
+        if self.energy:
+            self.energy.forget()
+
+    def plan(self, rounds: Rounds, start: Trial, cause: Cause) -> Dialogue[Trial]:
+        """The goal for this step: switched, with its energy planned, and dispatched."""
+        brief, seen = self._brief(start.seen, cause), start.seen
+        must_switch = bool(cause.trouble or cause.method_is_due)
+
+        def switch(briefs: Sequence[Brief]) -> Dialogue[Trial]:
+            if len(briefs) == 1:
+                briefs = self._with_pooling(seen, briefs[0])
+            return self._reconfigure(rounds, start, briefs, cause.method_is_due)
+
+        if self.energy and self._model.rationing and self.energy.is_due(seen):
+            goal = yield from self.energy.plan(rounds, start, brief, switch, must_switch)
+        else:
+            goal = (yield from switch([brief])) if must_switch else start
+            if self.energy and not self._model.rationing:
+                goal = yield from self.energy.store_surplus(rounds, goal)
+        if self.dispatch is None:
+            return goal
+        brief = replace(brief, priority=self._model.loads.priority)
+        if self.energy and self.energy.schedule:
+            brief = self.energy.schedule.held_to(goal.seen, brief)
+        found = yield from run_method(
+            rounds, "dispatch", self.dispatch, self._communication, goal, brief, lambda ok: ok[-1]
+        )
+        return found if found and (found.holds or not goal.holds) else goal
+
+    def _brief(self, seen: Observation, cause: Cause) -> Brief:
+        barred = self.calm.held_off(seen)
+        if self._model.staging:
+            step_mw = Areas(self._model, seen).total(self._model.staging.source_step_mw)
+            barred |= self.sizes.too_large(seen, step_mw)
+        return Brief(1.0 - barred, self.calm.priority(seen, cause.is_new_grid))
+
+    def _with_pooling(self, seen: Observation, brief: Brief) -> list[Brief]:
+        """For a method that pools no sources, first a brief that does it, where that matters."""
+        model, staging = self._model, self._model.staging
+        if self._name not in ONE_SOURCE_AN_ISLAND or not (staging or model.stores):
+            return [brief]
+        areas = Areas(model, seen)
+        wanted = model.stores.recharges if model.stores else np.zeros(len(model.sources), bool)
+        if not (followers := areas.pooled(wanted | bool(staging), self._reserve)):
+            return [brief]
+        apart = brief
+        if staging:
+            barred = self.sizes.too_large(seen, areas.total(staging.source_step_mw, np.maximum))
+            apart = replace(brief, load_most=brief.load_most * ~barred)
+        return [replace(brief, followers=followers), apart]
+
+    def _reconfigure(
+        self, rounds: Rounds, start: Trial, briefs: Sequence[Brief], method_is_due: bool
+    ) -> Dialogue[Trial]:
         """The normal state if the grid is healthy and it holds, else the best plan found."""
-        normal = None
+        model, brief = self._model, briefs[0]
+        worth = functools.partial(_worth_mw, model, brief)
+        normal, normal_plan = None, brief.within(model.normal)
         if self.method is None or (start.seen.conditions.healthy and not method_is_due):
-            normal = yield from rounds.attempt("normal", Proposal(self._model.normal))
+            normal = yield from rounds.attempt("normal", Proposal(normal_plan))
             if self.method is None or normal.holds:
                 return normal
-        pick = functools.partial(_best, rounds)
-        found = yield from run_method(
-            rounds, self._name, self.method, self._communication, start, pick
-        )
+
+        pick, found = functools.partial(_best, rounds, brief), None
+        # A user's method keeps the model that it was made with, so it is shown no followers.
+        for each in briefs if self._name in BUILT_IN else briefs[-1:]:
+            last = yield from run_method(
+                rounds, self._name, self.method, self._communication, start, each, pick
+            )
+            sound = [trial for trial in (last, found) if trial and trial.holds]
+            found = pick(sound) if sound else last or found
+            if each is briefs[-1] or (found and found.holds and self._meets(brief, found)):
+                break
         if found and found.holds and method_is_due:
             return found
-        if found and (not start.holds or found.weighted_mw > start.weighted_mw):
+        is_allowed = (served_share(model, start.seen) <= brief.load_most + 1e-9).all()
+        if found and (not (start.holds and is_allowed) or worth(found) > worth(start)):
             found = yield from make_safe(rounds, found)
-        sound = [trial for trial in (start, found) if trial and trial.holds]
-        if _protection_may_serve_more(self._model, start.seen, sound):
-            normal = normal or (
-                yield from rounds.attempt("protection", Proposal(self._model.normal))
-            )
+        if not (is_allowed or (found and found.holds)):
+            start = yield from rounds.attempt("protection", Proposal(brief.within(start.seen.plan)))
+            is_allowed = True
+        sound = [trial for trial in (start if is_allowed else None, found) if trial and trial.holds]
+        if all(_reached_mw(model, brief, start.seen) > worth(trial) + _EQUAL_MW for trial in sound):
+            normal = normal or (yield from rounds.attempt("protection", Proposal(normal_plan)))
             if (normal := (yield from make_safe(rounds, normal))).holds:
                 sound.insert(0, normal)  # first, since the last of equal plans wins
         return pick(sound) if sound else found or start
 
-    def dispatched(self, rounds: Rounds, start: Trial) -> Dialogue[Trial]:
-        """`start` with new set-points, unless they cause a violation."""
-        if self.dispatch is None:
-            return start
-        found = yield from run_method(
-            rounds, "dispatch", self.dispatch, self._communication, start, lambda sound: sound[-1]
-        )
-        return found if found and (found.holds or not start.holds) else start
+    def _meets(self, brief: Brief, trial: Trial) -> bool:
+        """Whether it serves nearly all that is allowed, of the load that a source can reach."""
+        model, seen = self._model, trial.seen
+        can_form = np.array([source.can_form for source in model.sources], float)
+        reachable = Areas(model, seen).total(can_form)[model.loads.bus] > 0
+        allowed_mw = brief.worth_mw(seen, reachable & (seen.conditions.load_forced != 0))
+        return _worth_mw(model, brief, trial) >= _BRIEF_IS_MET * allowed_mw
 
 
-def _best(rounds: Rounds, trials: list[Trial]) -> Trial:
+def _worth_mw(model: GridModel, brief: Brief, trial: Trial) -> float:
+    return brief.worth_mw(trial.seen, served_share(model, trial.seen))
+
+
+def _best(rounds: Rounds, brief: Brief, trials: list[Trial]) -> Trial:
     """Most weighted load, then fewest islands off the external grid, then fewest operations."""
-    most_mw = max(trial.weighted_mw for trial in trials)
-    equals = [trial for trial in reversed(trials) if trial.weighted_mw >= most_mw - _EQUAL_MW]
+    worth_mw = {trial: _worth_mw(rounds.model, brief, trial) for trial in trials}
+    most_mw = max(worth_mw.values())
+    equals = [trial for trial in reversed(trials) if worth_mw[trial] >= most_mw - _EQUAL_MW]
     return min(
         equals, key=lambda trial: (_own_islands(rounds.model, trial), rounds.operations(trial))
     )
@@ -79,13 +171,11 @@ def _own_islands(model: GridModel, trial: Trial) -> int:
     return sum(not model.sources[source].external for source in formers)
 
 
-def _protection_may_serve_more(model: GridModel, seen: Observation, trials: list[Trial]) -> bool:
-    """Whether the normal switch states, with the faults isolated, reach more load."""
+def _reached_mw(model: GridModel, brief: Brief, seen: Observation) -> float:
+    """The worth of the load that the normal switch states reach, with the faults isolated."""
     conditions, forced = seen.conditions, seen.conditions.switch_forced
     closed = np.where(forced < 0, model.normal.switch_closed, forced == 1)
     part = model.parts(model.conducting(closed))
     running = np.flatnonzero((model.normal.source_mode != Mode.OFF) & conditions.source_available)
     live = np.isin(part, part[[model.sources[source].bus for source in running]])
-    stuck_open_mw = conditions.load_mva.real * (conditions.load_forced == 0) * live[model.loads.bus]
-    reached_mw = weighted_mw(model, seen, model.normal, live) - model.loads.priority @ stuck_open_mw
-    return all(reached_mw > trial.weighted_mw + _EQUAL_MW for trial in trials)
+    return brief.worth_mw(seen, live[model.loads.bus] & (conditions.load_forced != 0))

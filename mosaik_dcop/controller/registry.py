@@ -12,6 +12,7 @@ from mosaik_dcop.errors import InputError, nearest_name
 
 ENTRY_POINT_GROUP = "mosaik_dcop.methods"
 TOPOLOGY_METHODS = ("islanding", "restoration", "formation", "partitioning")
+ONE_SOURCE_AN_ISLAND = ("restoration", "formation")
 BUILT_IN = ("none", *TOPOLOGY_METHODS, "dispatch")
 
 _registered: dict[str, type] = {}

@@ -7,17 +7,21 @@ from typing import TypeVar
 
 import numpy as np
 
+from mosaik_dcop.controller.briefing.calm import served_share
 from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.protocol import (
     DYNAMIC_KINDS,
     Command,
     Decision,
     Economics,
+    EnergyPlan,
     GridModel,
     Mode,
     Observation,
+    Outlook,
     Plan,
     Round,
+    plan_key,
 )
 
 Result = TypeVar("Result")
@@ -49,17 +53,16 @@ class Trial:
         return self.holds and not self.seen.accepted
 
 
-def weighted_mw(model: GridModel, seen: Observation, plan: Plan, bus_live: np.ndarray) -> float:
-    demand_mw = np.maximum(seen.conditions.load_mva.real, 0)
-    return float(model.loads.priority @ (demand_mw * plan.load_share * bus_live[model.loads.bus]))
-
-
 class Rounds:
     def __init__(self, model: GridModel, standing: Observation) -> None:
         self.model = model
         self.standing = self._trial(standing.plan, standing)
         self.arrival_s = np.full(len(model.buses), np.nan)
         """Per bus, when its group's last message arrives; NaN until that group has decided."""
+        self.energy_plan: EnergyPlan | None = None
+        self.stages = 0
+        """How many stages have been applied. `standing` is the last of them."""
+        self._tried: dict[bytes, Trial] = {}
         self._rounds: list[Round] = []
         self._commands = 0
         self._since = time.perf_counter()
@@ -73,13 +76,24 @@ class Rounds:
         return bool(self._rounds)
 
     def attempt(self, origin: str, proposal: Proposal) -> Dialogue[Trial]:
-        """Have the grid try a proposal's plan."""
+        """Have the grid try a proposal's plan, unless it has done so already."""
         assert proposal.plan is not None
+        if known := self._tried.get(key := plan_key(proposal.plan)):
+            self._log_repeat(origin, proposal, known)
+            return replace(known, economics=proposal.economics or known.economics)
         seconds = time.perf_counter() - self._since
         seen = yield self._command(plan=proposal.plan)
         trial = self._trial(proposal.plan, seen, len(self._rounds), proposal.economics)
         self._log(origin, proposal, trial, seconds)
+        self._tried[key] = trial
         return trial
+
+    def apply_stage(self, stage: Trial) -> Dialogue[None]:
+        """Have the grid apply an accepted plan, and go on from there within the same step."""
+        self._mark_applied(stage)
+        seen = yield self._command(plan=stage.plan, is_stage=True)
+        self.standing, self.stages = self._trial(seen.plan, seen), self.stages + 1
+        self._tried.clear()  # the same plans now cause other swings
 
     def log_without_plan(self, origin: str, proposal: Proposal) -> None:
         self._log(origin, proposal, None, time.perf_counter() - self._since)
@@ -90,11 +104,15 @@ class Rounds:
         reply = yield self._command(forecast_s=offsets_s)
         return replace(seen, forecast=reply.forecast)
 
+    def outlook(self) -> Dialogue[Outlook]:
+        reply = yield self._command(wants_outlook=True)
+        assert reply.outlook is not None
+        return reply.outlook
+
     def conclude(self, reason: str, chosen: Trial) -> Command:
         """The step's last command, which applies `chosen`."""
-        if chosen.row is not None:
-            self._rounds[chosen.row] = replace(self._rounds[chosen.row], applied=True)
-        decision = Decision(reason, tuple(self._rounds), chosen.economics)
+        self._mark_applied(chosen)
+        decision = Decision(reason, tuple(self._rounds), chosen.economics, self.energy_plan)
         return self._command(
             plan=None if chosen is self.standing else chosen.plan, decision=decision
         )
@@ -113,8 +131,29 @@ class Rounds:
         row: int | None = None,
         economics: Economics | None = None,
     ) -> Trial:
-        worth_mw = weighted_mw(self.model, seen, seen.plan, seen.flow.bus_island >= 0)
-        return Trial(plan, seen, worth_mw, row, economics)
+        served_mw = np.maximum(seen.conditions.load_mva.real, 0) * served_share(self.model, seen)
+        return Trial(plan, seen, float(self.model.loads.priority @ served_mw), row, economics)
+
+    def _mark_applied(self, trial: Trial) -> None:
+        if trial.row is not None:
+            self._rounds[trial.row] = replace(self._rounds[trial.row], applied=True)
+
+    def _log_repeat(self, origin: str, proposal: Proposal, known: Trial) -> None:
+        """The messages that led to the same plan again count, but need no row of their own."""
+        assert known.row is not None
+        last, traffic = self._rounds[-1], proposal.traffic
+        if last.origin == origin:
+            self._rounds[-1] = replace(
+                last,
+                messages=last.messages + traffic.messages,
+                bytes=last.bytes + traffic.bytes,
+                max_message_bytes=max(last.max_message_bytes, traffic.max_message_bytes),
+                resent=last.resent + traffic.resent,
+                delay_s=last.delay_s + traffic.elapsed_s,
+            )
+        elif traffic.messages:
+            note = f"the plan is that of round {known.row + 1}"
+            self.log_without_plan(origin, replace(proposal, note=note))
 
     def _log(self, origin: str, proposal: Proposal, trial: Trial | None, seconds: float) -> None:
         traffic = proposal.traffic

@@ -1,11 +1,34 @@
 """The events that call for a new plan. Each check gives a reason for the log, or None."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mosaik_dcop.protocol import GridModel, Observation
 
 _WORTH_A_NEW_PLAN = 0.05
 """The change, as a share of all demand, after which shed load or curtailed infeed may fit."""
+
+
+@dataclass(frozen=True)
+class Cause:
+    """What calls for a new plan in this step."""
+
+    trouble: str | None
+    is_new_grid: bool
+    method_is_due: bool
+    energy_is_due: bool
+    dispatch_is_due: bool
+
+    @property
+    def reason(self) -> str:
+        """For the log; empty if no new plan is needed."""
+        due = {
+            "the method is due": self.method_is_due,
+            "fuel and charge are planned anew": self.energy_is_due,
+            "dispatch is due": self.dispatch_is_due,
+        }
+        return self.trouble or next((text for text, is_due in due.items() if is_due), "")
 
 
 class Triggers:
@@ -30,10 +53,13 @@ class Triggers:
         changed, self._outages = outages != self._outages, outages
         return "communication changed" if changed and not seen.conditions.healthy else None
 
-    def violation_or_headroom(self, seen: Observation) -> str | None:
-        """Whether a limit is violated, or shed load or curtailed infeed may now fit."""
-        if not seen.accepted:
-            return f"violation: {seen.objections[0]}"
+    def violation_or_headroom(self, seen: Observation, planned: np.ndarray) -> str | None:
+        """Whether a limit is violated, or shed load or curtailed infeed may now fit.
+
+        The buses in `planned` get a new plan in every step anyway.
+        """
+        if objections := [each for each in seen.objections if not planned[each.bus]]:
+            return f"violation: {objections[0]}"
         model, plan = self._model, seen.plan
         if (
             plan.load_share.min(initial=1) == plan.infeed_share.min(initial=1) == 1
@@ -44,10 +70,12 @@ class Triggers:
         unserved = ((plan.load_share < 1) | dark[model.loads.bus]) & (
             seen.conditions.load_mva.real > 0
         )
+        unserved &= ~planned[model.loads.bus]
+        curtailed = (plan.infeed_share < 1) & ~planned[model.infeeds.bus]
         eased_mw = self._shortfall_mw - self._shortfall(seen)
         if unserved.any() and eased_mw > _WORTH_A_NEW_PLAN * self._scale_mw:
             return "more load may fit"
-        if (plan.infeed_share < 1).any() and -eased_mw > _WORTH_A_NEW_PLAN * self._scale_mw:
+        if curtailed.any() and -eased_mw > _WORTH_A_NEW_PLAN * self._scale_mw:
             return "more infeed may fit"
         return None
 

@@ -39,11 +39,13 @@ class ConditionReader:
         for position, (table, row) in enumerate(self.own_row):
             by_table[table].append((position, row))
         self._source_rows = {table: np.array(pairs).T for table, pairs in by_table.items()}
-        profiled = inputs.profiled_rows("sgen")
-        self._limited_by_profile = np.flatnonzero(
-            [t == "sgen" and row in profiled for t, row in self.own_row]
+        targets = ("sgen", "p_mw"), ("sgen", "scaling")
+        profiled = set(inputs.profiles.rows(*targets) if inputs.profiles else ())
+        self.follows_profile = np.array(
+            [t == "sgen" and k in profiled for t, k in self.own_row], bool
         )
-        self._p_min_mw = np.array([source.p_min_mw for source in model.sources], float)
+        """Per source, whether it can make no more than its row's profile."""
+        self._limited_by_profile = np.flatnonzero(self.follows_profile)
         self._vm_pu = np.array([source.vm_pu for source in model.sources], float)
         self._takes_row_voltage = np.array(
             [
@@ -53,34 +55,39 @@ class ConditionReader:
             bool,
         )
 
-    def read(self, t_s: float, damage: Damage, revision: int) -> Conditions:
-        values = self._inputs.at(t_s)
+    def read(
+        self, t_s: float, damage: Damage, revision: int, values: Values | None = None
+    ) -> Conditions:
+        """`values` replaces the inputs. If it has a row per time, so have the powers."""
+        values = values or self._inputs.at(t_s)
         load_mva = _power_mva(values, "load") * self._load_has_bus
         load_mva.real *= damage.load_scale
-        infeed_mva = np.empty(len(self._infeed_has_bus), complex)
+        infeed_mva = np.empty((*load_mva.shape[:-1], len(self._infeed_has_bus)), complex)
         for table, infeeds, rows in self._infeed_rows:
-            infeed_mva[infeeds] = _power_mva(values, table)[rows]
+            infeed_mva[..., infeeds] = _power_mva(values, table)[..., rows]
+
         own_mva = values["source", "p_mw"] + 1j * values["source", "q_mvar"]
-        available = self._source_has_bus & ~damage.source_failed
-        vm_pu = self._vm_pu.copy()
+        available = np.full(own_mva.shape, self._source_has_bus & ~damage.source_failed)
+        vm_pu = np.full(own_mva.shape, self._vm_pu)
         for table, (sources, rows) in self._source_rows.items():
             if table != "source":
-                available[sources] &= values[table, "in_service"][rows]
+                available[..., sources] &= values[table, "in_service"][..., rows]
             if table in ("gen", "ext_grid"):
                 takes = self._takes_row_voltage[sources]
-                vm_pu[sources[takes]] = values[table, "vm_pu"][rows[takes]]
+                vm_pu[..., sources[takes]] = values[table, "vm_pu"][..., rows[takes]]
             if table in ("gen", "sgen", "storage"):
-                own_mva[sources] = _power_mva(values, table)[rows]
+                own_mva[..., sources] = _power_mva(values, table)[..., rows]
         p_max_mw = values["source", "p_max_mw"].copy()
         if len(bound := self._limited_by_profile):
-            p_max_mw[bound] = own_mva.real[bound].clip(0, p_max_mw[bound])
+            p_max_mw[..., bound] = own_mva.real[..., bound].clip(0, p_max_mw[..., bound])
+
         return Conditions(
             t_s=t_s,
             load_mva=load_mva,
             infeed_mva=infeed_mva * self._infeed_has_bus,
             source_available=available,
             source_own_mva=own_mva,
-            source_p_min_mw=np.minimum(self._p_min_mw, p_max_mw),
+            source_p_min_mw=np.minimum(values["source", "p_min_mw"], p_max_mw),
             source_p_max_mw=p_max_mw,
             source_vm_pu=vm_pu,
             bus_faulted=damage.bus_faulted,
@@ -91,6 +98,7 @@ class ConditionReader:
             healthy=damage.healthy,
             revision=revision,
             repair_expected_s=damage.repair_expected_s,
+            source_price_per_mwh=values["source", "price_per_mwh"],
         )
 
 

@@ -8,9 +8,11 @@ import numpy as np
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.plant.backends.interface import Backend, Grid
 from mosaik_dcop.plant.naming import find_row
-from mosaik_dcop.plant.profiles import SETTABLE, Binding, Profiles, Values
+from mosaik_dcop.plant.profiles import SETTABLE, TIME_TOLERANCE_S, Binding, Profiles, Values
 from mosaik_dcop.protocol import Elements
-from mosaik_dcop.readers.profiles import ProfileColumn, read_profiles
+from mosaik_dcop.readers.profiles import ProfileColumn, ProfileTable, read_profiles
+
+_PRICE = "price_per_mwh"
 
 
 class Inputs:
@@ -20,9 +22,16 @@ class Inputs:
         """The values that apply where no profile and no other simulator gives one."""
         self.held["source", "p_mw"] = np.zeros(len(sources))
         self.held["source", "q_mvar"] = np.zeros(len(sources))
+        self.held["source", "p_min_mw"] = np.array([source.p_min_mw for source in sources], float)
         self.held["source", "p_max_mw"] = np.array([source.p_max_mw for source in sources], float)
+        self.held["source", "price_per_mwh"] = np.full(len(sources), np.nan)
+        self.held["source", "stored_mwh"] = np.full(len(sources), np.nan)
         self.profiles = profiles
         self._sent: Values = {}
+        self.sent_forecasts: dict[tuple[str, str, int], tuple[float, np.ndarray]] = {}
+        """By table, column and row: when another simulator sent it, and a value for each step
+        after that."""
+        self._step_s = grid.model.step_s
 
     def sent(self, table: str, column: str) -> np.ndarray:
         """The array for other simulators' values, which override profiles. NaN means none."""
@@ -31,21 +40,32 @@ class Inputs:
         return self._sent[table, column]
 
     def at(self, t_s: float) -> Values:
-        values = dict(self.held)
-        if self.profiles and (row := self.profiles.row_at(t_s)) is not None:
-            for binding in self.profiles.bindings:
-                column = values[binding.target] = values[binding.target].copy()
-                given = row[binding.columns] * binding.factor
-                column[binding.rows] = np.where(np.isnan(given), column[binding.rows], given)
+        return self._filled(dict(self.held), t_s, self.profiles)
+
+    def over(self, times_s: np.ndarray, believed: Profiles | None) -> Values:
+        """The values at later times, each as [time, row]. `believed` overrides the profiles."""
+        values = {k: np.broadcast_to(v, (len(times_s), len(v))) for k, v in self.held.items()}
+        values = self._filled(values, times_s, self.profiles, believed)
+        for target in {key[:2] for key in self.sent_forecasts}:
+            values[target] = values[target].copy()
+        for (table, column, row), (sent_s, series) in self.sent_forecasts.items():
+            step = np.floor((times_s - sent_s + TIME_TOLERANCE_S) / self._step_s).astype(int)
+            values[table, column][:, row] = series[(step - 1).clip(0, len(series) - 1)]
+        return values
+
+    def varies(self, table: str, column: str, believed: Profiles | None) -> np.ndarray:
+        """Per row, whether a profile or another simulator sets it."""
+        varies = ~np.isnan(self.sent(table, column))
+        for profiles in filter(None, (self.profiles, believed)):
+            varies[profiles.rows((table, column))] = True
+        return varies
+
+    def _filled(self, values: Values, t_s: float | np.ndarray, *files: Profiles | None) -> Values:
+        for profiles in filter(None, files):
+            profiles.write(values, t_s)
         for target, given in self._sent.items():
             values[target] = np.where(np.isnan(given), values[target], given)
         return values
-
-    def profiled_rows(self, table: str) -> set[int]:
-        """The rows of a table whose active power follows a profile."""
-        bindings = self.profiles.bindings if self.profiles else ()
-        targets = ((table, "p_mw"), (table, "scaling"))
-        return {row for each in bindings if each.target in targets for row in each.rows.tolist()}
 
 
 def load_profiles(grid: Grid, backend: Backend, folder: Path) -> Profiles | None:
@@ -54,17 +74,23 @@ def load_profiles(grid: Grid, backend: Backend, folder: Path) -> Profiles | None
     if spec is None:
         return None
     if spec.file == "simbench":
-        if (own := backend.own_profiles(start)) is None:
+        if (own := backend.own_profiles(grid)) is None:
             raise InputError(
                 "profiles: 'simbench' needs a SimBench grid, and this one has no profiles"
             )
         return own
-    table = read_profiles(spec, folder, start)
+    return bind_profiles(grid, read_profiles(spec, folder, start), spec.file)
+
+
+def bind_profiles(grid: Grid, table: ProfileTable, file: str) -> Profiles:
+    """Find the rows that each column of a file sets."""
     column_of_row: dict[tuple[str, str], dict[int, int]] = defaultdict(dict)
     # A column for one element overrides a column for all.
     for number, column in sorted(enumerate(table.columns), key=lambda c: c[1].element != "*"):
-        key, taken = f"{spec.file}: column '{column}'", column_of_row[column.table, column.column]
-        for row in _rows_of(grid, column, key):
+        key = f"{file}: column '{column}'"
+        target, rows = _cells_of(grid, column, key)
+        taken = column_of_row[target]
+        for row in rows:
             if row in taken and (other := table.columns[taken[row]]).element != "*":
                 raise InputError(f"{key} sets the same value as column '{other}'")
             taken[row] = number
@@ -75,16 +101,33 @@ def load_profiles(grid: Grid, backend: Backend, folder: Path) -> Profiles | None
     return Profiles(table.offsets_s, table.values, tuple(bindings))
 
 
-def _rows_of(grid: Grid, column: ProfileColumn, key: str) -> list[int]:
+def _cells_of(grid: Grid, column: ProfileColumn, key: str) -> tuple[tuple[str, str], list[int]]:
+    """A price belongs to the source, also where the header names its row of the net."""
+    is_price = column.column == _PRICE and column.table in ("ext_grid", "gen")
+    if not is_price:
+        _require_settable(column, key)
+        return (column.table, column.column), _rows_of(grid, column, key)
+    indices = grid.tables[column.table].index[_rows_of(grid, column, key)]
+    sources = enumerate(grid.model.sources)
+    return ("source", _PRICE), [
+        k for k, s in sources if s.table == column.table and s.index in indices
+    ]
+
+
+def _require_settable(column: ProfileColumn, key: str) -> None:
     if column.table not in SETTABLE:
         raise InputError(
             f"{key}: no table '{column.table}'. {nearest_name(column.table, SETTABLE)}"
         )
     if column.column not in SETTABLE[column.table]:
-        hint = nearest_name(column.column, SETTABLE[column.table])
+        prices = [_PRICE] * (column.table in ("ext_grid", "gen"))
+        hint = nearest_name(column.column, [*SETTABLE[column.table], *prices])
         raise InputError(
             f"{key}: a profile cannot set '{column.column}' of a {column.table}. {hint}"
         )
+
+
+def _rows_of(grid: Grid, column: ProfileColumn, key: str) -> list[int]:
     if column.table == "source":
         names = tuple(source.name for source in grid.model.sources)
         table = Elements(("source",) * len(names), np.arange(len(names)), names)

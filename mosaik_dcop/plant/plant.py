@@ -10,9 +10,10 @@ from mosaik_dcop.plant.backends.interface import Backend
 from mosaik_dcop.plant.checks import Checks, widened
 from mosaik_dcop.plant.cold_load import ColdLoads
 from mosaik_dcop.plant.conditions import ConditionReader
-from mosaik_dcop.plant.energy.rationing import rationed
 from mosaik_dcop.plant.energy.stores import Energy
 from mosaik_dcop.plant.events import Timeline, resolve_events
+from mosaik_dcop.plant.forecast.beliefs import Beliefs
+from mosaik_dcop.plant.forecast.outlook import look_ahead
 from mosaik_dcop.plant.frequency.island_protection import (
     IslandProtection,
     ProtectedStep,
@@ -20,13 +21,25 @@ from mosaik_dcop.plant.frequency.island_protection import (
     released,
 )
 from mosaik_dcop.plant.frequency.islands import Frequency, StepDynamics
+from mosaik_dcop.plant.frequency.stages import Stages
 from mosaik_dcop.plant.inputs import Inputs, load_profiles
 from mosaik_dcop.plant.operation import Operation
+from mosaik_dcop.plant.profiles import Values
 from mosaik_dcop.plant.protection import Protection
 from mosaik_dcop.plant.settings import GridSettings
 from mosaik_dcop.plant.step_state import Action, StepEvent, StepState
 from mosaik_dcop.plant.switching import switch_actions, switching_order
-from mosaik_dcop.protocol import Conditions, Limits, Mode, Observation, Outage, Plan
+from mosaik_dcop.protocol import (
+    Conditions,
+    Decision,
+    Limits,
+    Mode,
+    Observation,
+    Outage,
+    Outlook,
+    Plan,
+    Rationing,
+)
 
 
 class Plant:
@@ -50,19 +63,28 @@ class Plant:
         outages = [
             Outage(i.positions, i.from_s, i.until_s) for i in incidents if i.kind == "outage"
         ]
-        self.model = replace(grid.model, outages=tuple(outages))
         self.inputs = Inputs(grid, load_profiles(grid, backend, folder))
         self.timeline = Timeline(incidents)
         self.operation = Operation(grid, passive)
         self.frequency = Frequency(grid, passive)
         self._passive = passive
         self._reader = ConditionReader(grid, self.inputs)
+        self._beliefs = Beliefs(grid, self.inputs, folder)
+        self._stages = Stages(grid, self.frequency)
         self._protection = Protection(grid.model)
         self._checks = Checks(grid)
         self._energy = Energy(grid, passive)
         self.operation.energy_limited = np.flatnonzero(self._energy.is_limited)
         self._island_protection = IslandProtection(
             grid, self._checks, self.frequency, self._energy, passive
+        )
+        margins = self._beliefs.settings.infeed_margin, self._beliefs.settings.demand_margin
+        self.model = replace(
+            grid.model,
+            outages=tuple(outages),
+            stores=self._energy.stores,
+            rationing=Rationing(*margins) if settings.ration_energy else None,
+            staging=self._stages.staging(),
         )
         cold_load = None if passive else settings.cold_load
         self._cold_loads = cold_load and ColdLoads(grid.model, cold_load)
@@ -71,8 +93,7 @@ class Plant:
         self._is_new_plan = self._has_begun = False
         self._damage = self._no_damage = self._protection.assess([], self._standing)
         self._revision = 0
-        self._conditions = self._actual = self._reader.read(0.0, self._damage, 0)
-        """The step's conditions: with energy rations as the sources' ratings, and without them."""
+        self._conditions = self._reader.read(0.0, self._damage, 0)
         self._events: list[StepEvent] = []
         self._actions: list[Action] = []
         self._limits: Limits | None = None
@@ -91,24 +112,26 @@ class Plant:
         if changes:
             self._damage = self._protection.assess(self.timeline.active, self._standing)
         self._events += [each.as_event(begins) for each, begins in changes]
-        actual = self._read(t_s, t_s)
+        self._beliefs.require_cover(t_s)
+        self._energy.take(self.inputs.sent("source", "stored_mwh"))
+        conditions = self._read(t_s)
         has_event = any(each.kind not in ("scale", "outage") for each, _ in changes)
         was_available = self._conditions.source_available
-        if has_event or replan_for or actual.source_available.tobytes() != was_available.tobytes():
+        if (
+            has_event
+            or replan_for
+            or conditions.source_available.tobytes() != was_available.tobytes()
+        ):
             self._revision += 1
             reason = "" if has_event else "; ".join(replan_for)
-            actual = replace(actual, revision=self._revision, revised_for=reason)
+            conditions = replace(conditions, revision=self._revision, revised_for=reason)
             if self._held is not self._commanded:
-                bus_island = self.operation.effective(self._held, actual)[1]
+                bus_island = self.operation.effective(self._held, conditions)[1]
                 self._held = released(self.grid, self._held, self._commanded, bus_island)
-        self._conditions = self._actual = actual
-        if self._energy.binds and self.grid.settings.ration_energy:
-            self._conditions = rationed(
-                self.grid, actual, self._energy.usable_mwh, lambda at_s: self._read(at_s, t_s)
-            )
+        self._conditions = conditions
         self._limits = self._last_seen = self._outcome = None
         self._is_new_plan = False
-        before, self._standing = self._standing, self.operation.effective(self._held, actual)[0]
+        before, self._standing = self._standing, self.operation.effective(self._held, conditions)[0]
         self._actions = (
             switch_actions(self.model, before, self._standing, "protection", "repair")
             if changes
@@ -123,24 +146,30 @@ class Plant:
         if plan is None:
             swings = self._ride_through().swings
         else:
-            islands = self.frequency.look_ahead(seen.plan, seen.flow, self._actual)
+            islands = self.frequency.look_ahead(seen.plan, seen.flow, self._conditions)
             swings = tuple(self.frequency.violations(islands))
         return replace(seen, violations=seen.violations + swings) if swings else seen
 
     def forecast(self, offsets_s: Iterable[float]) -> tuple[Conditions, ...]:
-        """The conditions at these offsets from now, by the profiles and with no further event."""
-        now = self._conditions
-        later = tuple(self._read(now.t_s + ahead_s, now.t_s) for ahead_s in offsets_s)
-        if now is self._actual:
-            return later
-        ration_mw = np.where(self._energy.is_limited, now.source_p_max_mw, np.inf)
-        return tuple(
-            replace(
-                each,
-                source_p_min_mw=np.minimum(each.source_p_min_mw, ration_mw),
-                source_p_max_mw=np.minimum(each.source_p_max_mw, ration_mw),
-            )
-            for each in later
+        """The believed conditions at these offsets from now, with no further event."""
+        now, later = self._conditions, []
+        if not len(times_s := now.t_s + np.array([*offsets_s], float)):
+            return ()
+        believed = self._beliefs.over(times_s)
+        for row, t_s in enumerate(times_s.tolist()):
+            values = {key: by_time[row] for key, by_time in believed.items()}
+            later.append(self._read(t_s, t_s - now.t_s, values) if t_s != now.t_s else now)
+        return tuple(later)
+
+    def outlook(self) -> Outlook:
+        """The believed conditions until the repair."""
+        return look_ahead(
+            self.grid,
+            self._reader,
+            self._beliefs,
+            self._conditions,
+            self.timeline.active,
+            lambda incidents: self._protection.assess(incidents, self._standing),
         )
 
     def apply(self, plan: Plan) -> None:
@@ -149,7 +178,13 @@ class Plant:
         self._commanded = self._held = plan
         self._standing, self._is_new_plan, self._outcome = after, True, None
 
-    def state(self) -> StepState:
+    def apply_stage(self, plan: Plan) -> None:
+        """Apply a plan that is accepted, and let the frequency settle before the next one."""
+        self.apply(plan)
+        self._stages.advance(self._steady_state(plan))
+        self._is_new_plan = False
+
+    def state(self, decision: Decision | None = None) -> StepState:
         """The state under the standing plan, after relays have acted and sources have tripped."""
         outcome = self._ride_through()
         stored_mwh = self._energy.after(outcome.observation)
@@ -158,22 +193,24 @@ class Plant:
             (*self._events, *(trip.as_event(self.model) for trip in outcome.trips)),
             tuple(self._actions),
             self.operation.power_flow.tap_positions(),
-            outcome.frequencies,
+            self._stages.with_extremes(outcome.frequencies, outcome.observation.flow),
             stored_mwh,
             stored_mwh / self._energy.capacity_mwh,
+            decision,
         )
 
-    def _read(self, t_s: float, now_s: float) -> Conditions:
-        conditions = self._energy.limit(self._reader.read(t_s, self._damage, self._revision))
+    def _read(self, t_s: float, ahead_s: float = 0.0, values: Values | None = None) -> Conditions:
+        conditions = self._reader.read(t_s, self._damage, self._revision, values)
+        conditions = self._energy.limit(conditions, is_ahead=ahead_s > 0)
         if self._cold_loads:
-            return self._cold_loads.raise_demand(conditions, t_s - now_s)
+            return self._cold_loads.raise_demand(conditions, ahead_s)
         return conditions
 
     def _start_at_rest(self, t_s: float) -> None:
         """Start the machines in the undamaged grid, so that an event at time 0 makes them swing."""
         normal = self.model.normal
         if not self._passive and normal.source_mode[~self.grid.source_external].any():
-            conditions = self._read(t_s, t_s)
+            conditions = self._read(t_s)
             self.frequency.before = StepDynamics(
                 *self.operation.settle(normal, conditions), conditions
             )
@@ -185,6 +222,7 @@ class Plant:
         if self._passive:
             return []
         outcome, reasons = self._ride_through(), []
+        self._stages.end_step()
         seen, self.frequency.before = outcome.observation, outcome.dynamics
         if outcome.trips and self.frequency.binds:
             self._held = latched(self._held, self._standing, seen.plan)
@@ -197,16 +235,10 @@ class Plant:
 
     def _ride_through(self) -> ProtectedStep:
         if self._outcome is None:
-            seen = self._steady_state(self._held)
-            is_rationed = self._conditions is not self._actual
-            if is_rationed and any(each.kind == "source_p" for each in seen.violations):
-                # Rations limit only plans. A source may exceed its ration without tripping.
-                seen = self._evaluate(self._held, self._actual)
             self._outcome = self._island_protection.ride_through(
-                seen,
-                self._actual,
+                self._steady_state(self._held),
                 self._is_new_plan,
-                lambda plan: self._evaluate(plan, seen.conditions),
+                lambda plan: self._evaluate(plan, self._conditions),
             )
         return self._outcome
 

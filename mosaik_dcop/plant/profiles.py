@@ -15,7 +15,7 @@ SETTABLE = {
     "storage": _POWER,
     "gen": ("p_mw", "scaling", "vm_pu"),
     "ext_grid": ("vm_pu",),
-    "source": ("p_mw", "q_mvar", "p_max_mw"),
+    "source": ("p_mw", "q_mvar", "p_max_mw", "price_per_mwh"),
 }
 
 
@@ -36,8 +36,17 @@ class Profiles:
     bindings: tuple[Binding, ...]
     repeats_after_s: float = np.inf
 
-    def row_at(self, t_s: float) -> np.ndarray | None:
+    def write(self, values: Values, t_s: float | np.ndarray) -> None:
+        """Replace the bound columns by those of a time, or as [time, row] by those of several."""
         if np.isfinite(self.repeats_after_s):
             t_s = (t_s - self.offsets_s[0]) % self.repeats_after_s + self.offsets_s[0]
         row = np.searchsorted(self.offsets_s, t_s + TIME_TOLERANCE_S, side="right") - 1
-        return self.values[row] if row >= 0 else None
+        cells = np.where(np.expand_dims(row < 0, -1), np.nan, self.values[row])
+        for binding in self.bindings:
+            column = values[binding.target] = values[binding.target].copy()
+            given = cells[..., binding.columns] * binding.factor
+            column[..., binding.rows] = np.where(np.isnan(given), column[..., binding.rows], given)
+
+    def rows(self, *targets: tuple[str, str]) -> list[int]:
+        """The rows in which one of these columns is bound."""
+        return [row for b in self.bindings if b.target in targets for row in b.rows.tolist()]

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, PlainSerializer, StrictInt, StrictStr, field_validator, model_validator
 
 from mosaik_dcop.errors import InputError
+from mosaik_dcop.plant.forecast.settings import ForecastSettings
 from mosaik_dcop.plant.frequency.settings import ColdLoad, FrequencySettings, Governor
 from mosaik_dcop.readers.profiles import ProfileFile
 from mosaik_dcop.readers.times import Duration, Timestamp, parse_duration_s, parse_timestamp
@@ -104,6 +105,10 @@ class SourceEntry(OneOf):
     """Of turning fuel or charge into power, and again of charging."""
 
     @property
+    def holds_energy(self) -> bool:
+        return not (self.capacity_mwh is None and self.fuel_mwh is None and self.storage is None)
+
+    @property
     def is_inverter(self) -> bool:
         if self.inverter is not None:
             return self.inverter
@@ -134,10 +139,9 @@ class SourceEntry(OneOf):
         is_store = self.capacity_mwh is not None or self.storage is not None
         if self.fuel_mwh is not None and is_store:
             raise ValueError("fuel_mwh is for a generator; a store has capacity_mwh")
-        is_limited = is_store or self.fuel_mwh is not None
-        if is_limited and self.ext_grid is not None:
+        if self.holds_energy and self.ext_grid is not None:
             raise ValueError("an external grid has no capacity_mwh or fuel_mwh")
-        if not is_limited and (self.state_of_charge is not None or self.efficiency != 1):
+        if not self.holds_energy and (self.state_of_charge is not None or self.efficiency != 1):
             raise ValueError("state_of_charge and efficiency need capacity_mwh or fuel_mwh")
         return self
 
@@ -159,9 +163,21 @@ class Utility(Section):
     """How fast that worth falls per MW: utility per hour is beta·p − alpha·p²/2."""
 
 
-class LoadEntry(Section):
-    load: Reference
+class LoadEntry(OneOf):
+    choices = ("load", "bus")
+
+    load: Reference | None = None
     """The load, or "*" for all. A later entry overrides the keys that it gives."""
+    bus: Reference | None = None
+    """Adds a load at this bus. It needs `name` and `p_mw`."""
+    name: str | None = Field(None, coerce_numbers_to_str=True, min_length=1)
+    """Of an added load: its name in results, and in profiles such as `load.NAME.scaling`."""
+    p_mw: NonNegative | None = None
+    """Its demand."""
+    q_mvar: float | None = None
+    """Its reactive demand. Default 0."""
+    profile: str | None = None
+    """With `profiles: simbench`: the SimBench profile that it follows, such as `G0-A`."""
     priority: NonNegative | None = None
     """Multiplies the served MW. Default 1."""
     critical: Share | None = None
@@ -171,9 +187,36 @@ class LoadEntry(Section):
     customers: Annotated[int, Field(ge=0)] | None = None
     """For SAIDI, SAIFI and CAIDI. Default 1."""
     flexible: Share | None = None
-    """For dispatch: the share of demand that the load may give up."""
+    """The share of demand that the load may give up, for dispatch or where power is short."""
     utility: Utility | None = None
     """For dispatch: what consumption is worth."""
+    min_on: Annotated[Duration, Field(ge=0)] | None = None
+    """Once picked up in an outage, it stays on this long, unless the first priority needs its
+    power or there is none."""
+    min_off: Annotated[Duration, Field(ge=0)] | None = None
+    """Once off in an outage, it stays off this long, or until the grid is healthy."""
+
+    @model_validator(mode="after")
+    def _is_old_or_new(self) -> Self:
+        if self.bus is not None and (self.name is None or self.p_mw is None):
+            raise ValueError("a load at a bus needs name and p_mw")
+        for key in ("name", "p_mw", "q_mvar", "profile"):
+            if self.bus is None and getattr(self, key) is not None:
+                raise ValueError(f"{key} is only for a load that is added with bus")
+        return self
+
+
+class InfeedEntry(Section):
+    bus: Reference
+    """Adds a PV plant, or another generator that follows the grid, as an `sgen` at this bus."""
+    name: str = Field(coerce_numbers_to_str=True, min_length=1)
+    """Its name in results, and in profiles such as `sgen.NAME.scaling`."""
+    p_mw: NonNegative
+    """Its output at a scaling of 1."""
+    q_mvar: float | None = None
+    """Its reactive output. Default 0."""
+    profile: str | None = None
+    """With `profiles: simbench`: the SimBench profile that it follows, such as `PV3`."""
 
 
 class EmergencyRating(Section):
@@ -339,7 +382,9 @@ class GridSettings(Section):
     sources: tuple[SourceEntry, ...] = ()
     """Units that can form an island or feed into one."""
     loads: tuple[LoadEntry, ...] = ()
-    """What loads are worth, and how they can be shed."""
+    """What loads are worth and how they can be shed, and loads to add."""
+    infeeds: tuple[InfeedEntry, ...] | None = None
+    """PV plants to add."""
     profiles: ProfileFile | None = None
     """A file of time series, or `simbench` for that grid's own year."""
     events: tuple[Event, ...] = ()
@@ -349,7 +394,9 @@ class GridSettings(Section):
     cold_load: ColdLoad | None = None
     """Loads draw more after an outage."""
     ration_energy: bool = False
-    """Makes fuel and charge last until the expected repair, for the highest priorities first."""
+    """The agents plan fuel and charge until the expected repair, highest priorities first."""
+    forecast: ForecastSettings | None = None
+    """What the agents believe of the time ahead, and how wrong they allow it to be."""
 
     @field_validator("profiles", mode="before", json_schema_input_type=str | ProfileFile | None)
     @classmethod

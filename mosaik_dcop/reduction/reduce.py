@@ -166,9 +166,9 @@ def _demands(
     loads = model.loads
     demand_mva, has_worth, is_tied = _load_roles(model, observation)
     served = observation.plan.load_share * (observation.flow.bus_island[loads.bus] >= 0)
-    alike = defaultdict(list)
+    alike, least_share = defaultdict(list), loads.least_share
     for load in np.flatnonzero(has_worth & (node_of_bus[loads.bus] >= 0)).tolist():
-        terms = float(loads.priority[load]), float(loads.critical[load]), not is_tied[load]
+        terms = float(loads.priority[load]), float(least_share[load]), not is_tied[load]
         alike[int(node_of_bus[loads.bus[load]]), terms].append(load)
     for (node, terms), members in alike.items():
         bundles = [[load] for load in members]
@@ -198,6 +198,16 @@ def _infeeds(
         yield Infeed(at, tuple(members), complex(infeed_mva[members].sum()))
 
 
+def _can_form(model: GridModel, observation: Observation, sources: list[int]) -> dict[int, bool]:
+    """An empty store forms an island only where no source with power is in reach."""
+    now, can_form = observation.conditions, {k: model.sources[k].can_form for k in sources}
+    if empty := [k for k in sources if can_form[k] and now.source_p_max_mw[k] <= 0]:
+        area = model.parts(model.conducting(now.switch_forced != 0) & ~now.branch_faulted)
+        supplied = {area[model.sources[k].bus] for k in sources if can_form[k] and k not in empty}
+        can_form |= {k: area[model.sources[k].bus] not in supplied for k in empty}
+    return can_form
+
+
 def _units(
     model: GridModel,
     observation: Observation,
@@ -207,6 +217,7 @@ def _units(
     reserve: float,
 ) -> Iterator[Unit]:
     conditions, fed_nodes = observation.conditions, set()
+    can_form = _can_form(model, observation, sources)
     for position in sources:
         source = model.sources[position]
         node = int(node_of_bus[source.bus])
@@ -228,7 +239,7 @@ def _units(
             position,
             source.name,
             source.external,
-            source.can_form,
+            can_form[position],
             float(conditions.source_vm_pu[position]),
             *limits,
             mode=Mode(observation.plan.source_mode[position]),

@@ -242,6 +242,20 @@ def prices(record: Record) -> go.Figure | None:
     return chart.figure
 
 
+def energy_price(record: Record) -> go.Figure | None:
+    if not len(plans := record.table("energy_plans")):
+        return None
+    prices = plans.pivot(index="step", columns="source", values="price_per_mwh")
+    prices = prices.reindex(range(len(record))).T.drop_duplicates()  # one curve for each island
+    chart, colours = Chart(record, "Priority"), source_colours(record)
+    # Where even the first priority runs short, the price has no meaning beyond that.
+    highest = record.grid.model.loads.priority.max(initial=1)
+    for source, price in prices[:_MOST_SERIES].iterrows():
+        name = f"Island of {record.grid.model.sources[source].name}"
+        chart.add(name, price.clip(0, highest), {"color": colours.get(source, style.GREY)})
+    return chart.figure.update_yaxes(rangemode="tozero")
+
+
 def bounds(record: Record) -> go.Figure | None:
     rounds = record.table("decisions")
     gap = 100 * (rounds.bound - rounds.objective).abs() / rounds.bound.abs().clip(1e-9)
@@ -311,6 +325,9 @@ FIGURES = {
     "dispatch": Kind(dispatch, "Dispatch", "What each source makes."),
     "charge": Kind(charge, "State of charge", "Stored energy or fuel, at each step's end."),
     "prices": Kind(prices, "Prices", "Over all live buses."),
+    "energy_price": Kind(
+        energy_price, "Price of fuel and charge", "The least priority for which a MWh is spent."
+    ),
     "bounds": Kind(
         bounds,
         "Plan against bound",

@@ -19,7 +19,7 @@ from mosaik_dcop.results.metrics import (
     is_rejected,
 )
 from mosaik_dcop.results.record import Record
-from mosaik_dcop.results.timeline import describe_scenario, notable_steps, tell
+from mosaik_dcop.results.timeline import advice, describe_scenario, notable_steps, tell
 
 _MOST_MOMENTS = 1000
 _MOST_ROUNDS = 3000
@@ -41,7 +41,7 @@ def grid_map(record: Record, step: int | None, view: str) -> go.Figure:
 
 
 def write_report(record: Record, summary: Summary, outages: pd.DataFrame, path: Path) -> None:
-    notice = ""
+    notice = advice(record)
     if not record.reader.manifest["complete"]:
         steps = wording.counted(len(record), "step")
         notice = (

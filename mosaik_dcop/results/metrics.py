@@ -47,6 +47,7 @@ METRICS = {
     "faults": Metric("Faults"),
     "switching_operations": Metric("Switching operations"),
     "protection_operations": Metric("Operations by protection and repair"),
+    "load_switchings": Metric("Loads switched on or off"),
     "steps_with_violations": Metric("Steps past a limit"),
     "losses_mwh": Metric("Losses", "MWh"),
     "vm_min_pu": Metric("Lowest voltage", "pu", low_is_bad=True, decimals=3),
@@ -68,9 +69,8 @@ METRICS = {
 
 
 def summarise(record: Record, by_load: pd.DataFrame) -> Summary:
-    figures = (
-        _supply(record, by_load) | _reliability(by_load) | _operation(record) | _agents(record)
-    )
+    figures = _supply(record, by_load) | _reliability(by_load)
+    figures |= _operation(record, by_load) | _agents(record)
     return {key: np.asarray(value).item() for key, value in figures.items()}
 
 
@@ -133,7 +133,7 @@ def _reliability(by_load: pd.DataFrame) -> Summary:
     return {"saifi": saifi, "saidi_min": saidi_min, "caidi_min": caidi_min, "maifi": maifi}
 
 
-def _operation(record: Record) -> Summary:
+def _operation(record: Record, by_load: pd.DataFrame) -> Summary:
     steps, hours = record.table("steps"), record.step_s / 3600
     events, switching, islands, violations, dispatch = map(
         record.table, ("events", "switching", "islands", "violations", "dispatch")
@@ -145,6 +145,7 @@ def _operation(record: Record) -> Summary:
         "faults": (events.kind == "fault").sum(),
         "switching_operations": (moves.cause == "controller").sum(),
         "protection_operations": (moves.cause != "controller").sum(),
+        "load_switchings": by_load.switchings.sum(),
         "steps_with_violations": suffered.step.nunique(),
         "losses_mwh": steps.losses_mw.sum() * hours,
         "vm_min_pu": steps.vm_min_pu.min(),

@@ -20,6 +20,8 @@ from mosaik_dcop.topology.trees import Trees
 from mosaik_dcop.topology.voltage_drop import squared_drop_pu
 
 _COLUMNS = ["load", "name", "start", "end", "reason", "detail", "energy_not_served_mwh"]
+_FELT_PRICE = 0.1
+"""Of a load's priority. A lower price only breaks ties."""
 
 
 def find_outages(record: Record, periods: list[Period]) -> pd.DataFrame:
@@ -74,9 +76,10 @@ class _StepDiagnosis:
             return Reason("not switched", self._record.method)
         demand_mva = complex(state.loads["demand_mw"][load], state.loads["demand_mvar"][load])
         share = state.loads["served_share"][load]
-        needed_mva = demand_mva * (1 - share if share else self._model.loads.critical[load] or 1)
+        needed_mva = demand_mva * (1 - share if share else self._model.loads.least_share[load] or 1)
         return (
-            self._beyond_sources(self._paths.root[bus], needed_mva)
+            self._rationed(load, needed_mva.real)
+            or self._beyond_sources(self._paths.root[bus], needed_mva)
             or self._beyond_network(bus, needed_mva)
             or self._last_rejection
             or Reason("not picked up")
@@ -135,6 +138,27 @@ class _StepDiagnosis:
         is_dark = self._state.buses["island"][self._record.grid.source_bus] < 0
         able = np.array([source.can_form for source in self._model.sources], bool)
         return (sources["mode"] == "forming") | (able & sources["available"] & is_dark)
+
+    def _rationed(self, load: int, needed_mw: float) -> Reason | None:
+        """Where energy has a price, and the sources' nameplates would allow the load."""
+        model, sources, root = self._model, self._state.sources, self._paths.root
+        ours = root[self._record.grid.source_bus] == root[model.loads.bus[load]]
+        plans, priority = self._energy_plans, model.loads.priority[load]
+        if not len(plans := plans[ours[plans[:, 0].astype(int)]]):
+            return None
+        nameplate_mw = [source.p_max_mw for source in model.sources]
+        most_mw = np.where(np.isnan(sources["state_of_charge"]), sources["p_max_mw"], nameplate_mw)
+        spare_mw = np.nansum((most_mw * (1 - self._reserve) - sources["p_mw"])[ours])
+        if needed_mw > spare_mw or plans[0, 1] < _FELT_PRICE * priority:
+            return None
+        former = model.sources[np.argmax(ours * (1 + self._can_form))]
+        return Reason("rationed", former.name, priority, plans[0, 1])
+
+    @cached_property
+    def _energy_plans(self) -> np.ndarray:
+        """A row for each source with a plan: its position, and the price."""
+        plans = self._record.table("energy_plans")
+        return plans.loc[plans.step == self._step, ["source", "price_per_mwh"]].to_numpy(float)
 
     def _beyond_sources(self, root: int, needed_mva: complex) -> Reason | None:
         grid, sources = self._record.grid, self._state.sources

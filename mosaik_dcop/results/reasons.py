@@ -11,6 +11,7 @@ REASONS = {
     "stuck switch": "behind their own switch, which is stuck open",
     "no path": "with no path to a source",
     "empty source": "with no fuel or charge left for them",
+    "rationed": "off, so that fuel and charge last",
     "trip": "dropped by a trip",
     "not switched": "reachable, but the method does not switch",
     "source rating": "beyond the sources' rating",
@@ -31,7 +32,8 @@ class Reason:
     """The bus, branch, source, method or trip that it is about, as shown to the user."""
     value: float = math.nan
     limit: float = math.nan
-    """What the load would need or cause, and what is allowed: in MW, Mvar, percent or pu."""
+    """What the load would need or cause, and what is allowed: in MW, Mvar, percent or pu.
+    For a rationed load, its priority and the price."""
     violations: tuple[Violation, ...] = ()
     """Those of the rejected plan."""
 
@@ -48,6 +50,11 @@ def describe(reason: Reason) -> str:
             return "no sound line leads to a source that can form an island"
         case "empty source":
             return f"{subject} is empty, and no other source is in reach"
+        case "rationed":
+            return (
+                f"its priority is {value:g}, and the island of {subject} "
+                f"prices its fuel and charge at {wording.number(limit)}"
+            )
         case "trip":
             return subject
         case "not switched":

@@ -158,6 +158,15 @@ class Record:
         return (RecordedStep(*tables) for tables in zip(*readers, strict=True))
 
     @cached_property
+    def loads_switched(self) -> np.ndarray:
+        """Per step, whether any load goes on or off."""
+        blocks = self.blocks("loads", ["served_share"])
+        is_off = [np.packbits(block["served_share"] == 0, axis=1) for block in blocks]
+        if not is_off:
+            return np.zeros(len(self), bool)
+        return np.diff(np.concatenate(is_off), axis=0, prepend=0).any(axis=1)
+
+    @cached_property
     def incidents(self) -> list[Incident]:
         """The scenario's events, in its order."""
         return resolve_events(self.settings, self.grid.model)

@@ -104,7 +104,7 @@ class Results:
 
     @cached_property
     def load_metrics(self) -> pd.DataFrame:
-        """A row per load: energy not served in MWh, interruptions, and their length in minutes."""
+        """A row per load: energy not served in MWh, interruptions, their minutes, switchings."""
         return service.load_metrics(self._record, self._periods)
 
     @cached_property
@@ -148,7 +148,7 @@ class Results:
 
         Args:
             name: "load", "resilience", "voltage", "loading", "frequency", "dispatch", "charge",
-                "prices", "bounds" or "traffic".
+                "prices", "energy_price", "bounds" or "traffic".
 
         Returns:
             A plotly figure.

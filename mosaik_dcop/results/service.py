@@ -68,7 +68,10 @@ def load_metrics(record: Record, periods: list[Period]) -> pd.DataFrame:
         below_critical = loads.critical[period.loads] - (1 - period.lost_share)
         critical_mwh[period.loads] += period.demand_mwh * np.maximum(below_critical, 0)
     sustained, momentary, sustained_s, longest_s = np.zeros((4, len(loads)))
+    switchings = np.zeros(len(loads), int)
     for load, changes in _changes_by_load(periods).items():
+        is_off = [share == 1 for step, share in changes.items() if step < len(record)]
+        switchings[load] = np.count_nonzero(np.diff(is_off, prepend=False))
         for share, steps in _interruptions(changes):
             seconds = steps * record.step_s
             longest_s[load] = max(longest_s[load], seconds)
@@ -88,6 +91,7 @@ def load_metrics(record: Record, periods: list[Period]) -> pd.DataFrame:
         "momentary_interruptions": momentary,
         "interrupted_min": sustained_s / 60,
         "time_to_restore_min": longest_s / 60,
+        "switchings": switchings,
     }
     return pd.DataFrame(columns, pd.Index(loads.index, name="load"))
 

@@ -168,3 +168,10 @@ def dispatch(model: GridModel, state: StepState) -> Iterable[Any]:
 def prices(model: GridModel, state: StepState) -> Iterable[Any]:
     if state.decision and (economics := state.decision.economics):
         yield from zip(net_buses(model).index, economics.bus_price_per_mwh, strict=False)
+
+
+def energy_plans(model: GridModel, state: StepState) -> Iterable[Any]:
+    if state.decision and (plan := state.decision.energy_plan):
+        for position, source in enumerate(model.sources):
+            if not np.isnan(price := plan.bus_price_per_mwh[source.bus]):
+                yield position, source.name, price, plan.bus_horizon_h[source.bus]

@@ -176,7 +176,7 @@ TABLES: dict[str, ResultTable] = {
             "reason": (TEXT, "Why the controller acted"),
             "origin": (
                 TEXT,
-                "The method, or `normal`, `protection`, `fallback`, `pending`, `stage`",
+                "The method, or `normal`, `protection`, `fallback`, `pending`, `stage`, `energy`",
             ),
             "proposal": (TEXT, "How it differs from the standing plan"),
             "violations": (TEXT, "The first few; table `violations` has them as numbers"),
@@ -222,6 +222,16 @@ TABLES: dict[str, ResultTable] = {
         "Nodal prices of each dispatch",
         {"index": (WHOLE, "The bus"), "price_per_mwh": (REAL, "NaN where dark")},
         step_rows.prices,
+    ),
+    "energy_plans": ResultTable(
+        "With `ration_energy`: each step's plan, at every source that it covers",
+        {
+            "source": (WHOLE, "Its position among the sources"),
+            "name": ELEMENT_COLUMNS["name"],
+            "price_per_mwh": (REAL, "The least priority for which its island spends a MWh"),
+            "horizon_h": (REAL, "How far ahead that island has planned"),
+        },
+        step_rows.energy_plans,
     ),
     "baseline": ResultTable(
         "The same scenario under protection alone, where it has faults and a controller",

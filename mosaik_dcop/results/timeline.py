@@ -32,8 +32,10 @@ def notable_steps(record: Record) -> list[int]:
     steps, events, rounds = map(record.table, ("steps", "events", "decisions"))
     unserved_mw = (steps.demand_mw - steps.served_mw).to_numpy()
     rank = np.zeros(len(record), int)
-    routine = (rounds.origin == "dispatch") & (rounds.note == "")
+    routine = rounds.origin.isin(["dispatch", "energy"]) & (rounds.note == "")
     rank[rounds.step[~routine | (rounds.index == 0)]] = 1
+    if (rounds.origin == "energy").any():
+        rank[record.loads_switched] = 1
     rank[_violations_begin(record)] = 1
     rank[record.table("switching").step] = 2
     # Trips in consecutive steps count as one event.
@@ -81,6 +83,20 @@ def describe_scenario(record: Record) -> str:
     span = f"{wording.duration(len(record) * record.step_s)} from {record.edges[0]:%Y-%m-%d %H:%M}"
     method = "protection alone" if record.method == "none" else f"method {record.method}"
     return f"{record.scenario['grid']}, {method}, {span}"
+
+
+def advice(record: Record) -> str:
+    """A setting that might have served more; empty if there is none to suggest."""
+    events, steps = record.table("events"), record.table("steps")
+    emptied = events[(events.kind == "trip") & (events.island < 0)]
+    if record.method == "none" or record.settings.ration_energy or not len(emptied):
+        return ""
+    if (steps.demand_mw - steps.served_mw)[emptied.step.min() :].max() < 1e-9:
+        return ""
+    return (
+        f"{wording.listed([*emptied.subject.unique()], 3)} ran empty. With 'ration_energy: true', "
+        "the agents plan fuel and charge until the repair, and keep the first priority on."
+    )
 
 
 def _violations_begin(record: Record) -> np.ndarray:
@@ -148,7 +164,8 @@ def _load_changes(record: Record, chosen: list[int]) -> dict[int, tuple[str, str
 def _decision(rounds: Rows, switching: Rows, shed: str, picked_up: str) -> list[Line]:
     if not rounds:
         return []
-    applied = next((row for row in rounds if row.applied), None)
+    stages = [row for row in rounds if row.applied]
+    applied = stages[-1] if stages else None
     done = _operations([row for row in switching if row.cause == "controller"])
     if applied is not None:
         # Restored loads are named only where no switching explains them.
@@ -164,6 +181,7 @@ def _decision(rounds: Rows, switching: Rows, shed: str, picked_up: str) -> list[
         text = done or "adjust the set-points"
     if applied is not None and applied.origin == "fallback":
         text = f"find no plan that holds, so the fallback acts: {text}"
+    text += f", in {len(stages)} stages" * (len(stages) > 1)
     messages = sum(row.messages for row in rounds)
     text += f" ({wording.counted(messages, 'message')})" * bool(messages)
     if applied and len(rounds) > 1 and not rounds[-1].tried:

@@ -17,6 +17,7 @@ from mosaik_api_v3.connection import RemoteException
 from mosaik_dcop.errors import InputError, MosaikDcopError, nearest_name
 from mosaik_dcop.plant.backends.interface import Backend
 from mosaik_dcop.plant.backends.registry import load_backend
+from mosaik_dcop.plant.forecast.beliefs import read_forecast
 from mosaik_dcop.plant.plant import Plant
 from mosaik_dcop.results.folder import check_writable
 from mosaik_dcop.results.step_rows import served_mw
@@ -42,12 +43,21 @@ def blaming(scenario: Scenario) -> Iterator[None]:
 
 def load_grid(scenario: Scenario) -> Backend:
     with blaming(scenario):
+        _check_forecast(scenario)
         return load_backend(scenario.grid, scenario.path.parent)
 
 
 def build_plant(scenario: Scenario, backend: Backend) -> Plant:
     with blaming(scenario):
+        _check_forecast(scenario)
         return Plant(backend, scenario.grid_settings(), scenario.step, scenario.path.parent)
+
+
+def _check_forecast(scenario: Scenario) -> None:
+    """The plant does not know when the run ends, and would refuse a short file only there."""
+    if scenario.forecast and (spec := scenario.forecast.profiles):
+        last_s = (scenario.steps - 1) * scenario.step
+        read_forecast(spec, scenario.path.parent, scenario.start, last_s)
 
 
 def run_scenario(

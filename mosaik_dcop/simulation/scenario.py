@@ -90,14 +90,17 @@ class Scenario(GridSettings):
         ]
 
     def with_storm_drawn(self, backend: Backend) -> Self:
-        """The same scenario, with the faults that its seed draws written out as events."""
+        """The same scenario, with its seed's faults as events, and that seed in its forecast."""
+        drawn: dict[str, Any] = {"storm": None}
+        if self.forecast and self.forecast.seed is None:
+            drawn["forecast"] = self.forecast.model_copy(update={"seed": self.seed})
         if self.storm is None:
-            return self
+            return self.model_copy(update=drawn)
         try:
             faults = draw_faults(self.storm, backend, self.seed)
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from None
-        return self.model_copy(update={"events": (*self.events, *faults), "storm": None})
+        return self.model_copy(update=drawn | {"events": (*self.events, *faults)})
 
     @property
     def variant_count(self) -> int:

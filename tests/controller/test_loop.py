@@ -1,12 +1,16 @@
 """The control loop inside mosaik, driven by scripted methods."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pandapower as pp
 import pytest
 
 import mosaik_dcop
+from mosaik_dcop.agents import Traffic
+from mosaik_dcop.plant.plant import Plant
+from mosaik_dcop.protocol import plan_key
 from tests.grids.rules import check_rules
 from tests.plant.nets import fault, feeder
 
@@ -71,8 +75,8 @@ def test_the_best_accepted_plan_wins_not_the_last(run):
 
 def test_rounds_are_bounded_and_the_fallback_sheds_by_priority(run):
     def propose(_, situation):
-        while True:
-            yield close_tie(situation, 1, 1, 1, 1)
+        for cut in count(0, 1e-4):
+            yield close_tie(situation, 1, 1, 1, 1 - cut)
 
     keys = {"loads": [{"load": 0, "priority": 9}], "controller": {"max_rounds": 120}}
     results = run(propose, events=[fault(at="15min", line=0)], **keys)
@@ -81,6 +85,24 @@ def test_rounds_are_bounded_and_the_fallback_sheds_by_priority(run):
     assert decisions.query("applied").origin.tolist() == ["fallback"]
     assert results.table("loads", time=results.times[-1]).served_share[0] == 1
     check_rules(results)
+
+
+def test_no_proposal_is_sent_twice_in_a_step(run, monkeypatch):
+    def propose(_, situation):
+        for _ in range(5):
+            verdict = yield replace(close_tie(situation, 1, 1, 1, 1), traffic=Traffic(messages=3))
+            assert not verdict.accepted
+
+    tried, observe = [], Plant.observe
+
+    def noted(plant, plan=None):
+        tried.extend([plan_key(plan)] if plan else [])
+        return observe(plant, plan)
+
+    monkeypatch.setattr(Plant, "observe", noted)
+    results = run(propose, events=[fault(line=0)], duration="15min")
+    assert len(tried) == len(set(tried)) > 1
+    assert results.decisions.query("origin == 'scripted'").messages.tolist() == [15]
 
 
 def test_a_method_without_a_plan_says_why_and_does_no_harm(run):

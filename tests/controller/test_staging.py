@@ -28,7 +28,9 @@ def assert_within_limits(results, f_min_hz=49, rocof_hz_per_s=1):
 @pytest.mark.parametrize("method", ["islanding", "restoration", "formation", "partitioning"])
 def test_one_shot_is_rejected_and_stages_are_accepted(method):
     loads = [{"load": 5, "priority": 9}, {"load": 3, "priority": 5}]
-    results = restore(feeder([0.9] * 6), loads=loads, controller={"method": method})
+    frequency = ONE_HZ_PER_S | {"stage_interval": "30s"}
+    keys = {"loads": loads, "frequency": frequency, "controller": {"method": method}}
+    results = restore(feeder([0.9] * 6), **keys)
     one_shot = results.decisions.iloc[0]
     assert (one_shot.origin, one_shot.accepted, one_shot.applied) == (method, False, False)
     assert "Hz/s" in one_shot.violations
@@ -36,6 +38,32 @@ def test_one_shot_is_rejected_and_stages_are_accepted(method):
     assert results.steps.served_mw.tolist() == pytest.approx([5.4, 1.8, 3.6, 5.4, 5.4, 5.4])
     first = results.table("loads", time=results.times[1])
     assert first["index"][first.served_share > 0].tolist() == [3, 5]
+    assert_within_limits(results)
+
+
+@pytest.mark.parametrize("method", ["islanding", "restoration", "formation", "partitioning"])
+def test_a_long_step_has_room_for_all_stages(method):
+    results = restore(feeder([0.9] * 6), "30min", "15min", controller={"method": method})
+    assert results.steps.served_mw.tolist() == pytest.approx([5.4, 5.4])
+    assert results.decisions.applied.sum() == 6
+    assert -0.5 < results.islands.rocof_hz_per_s.iloc[-1] <= -0.45  # 0.9 MW at a time
+    assert "in 6 stages" in results.timeline.query("kind == 'agents'").text.item()
+    assert_within_limits(results)
+
+
+@pytest.mark.parametrize("method", ["islanding", "restoration", "formation", "partitioning"])
+def test_sources_are_pooled_for_a_load_that_neither_takes_alone(method):
+    keys = {"sources": [machine(bus=1), machine(bus=2)], "controller": {"method": method}}
+    results = restore(feeder([0.5, 3]), "30min", "15min", **keys)
+    assert results.steps.served_mw.tolist() == pytest.approx([3.5, 3.5])
+    assert_within_limits(results)
+
+
+@pytest.mark.parametrize("method", ["islanding", "restoration", "formation", "partitioning"])
+def test_power_is_not_kept_for_a_load_that_the_island_cannot_take(method):
+    keys = {"loads": [{"load": 0, "priority": 9}], "controller": {"method": method}}
+    results = restore(feeder([7, 1.5, 1.5, 1.5]), "30min", "15min", **keys)
+    assert results.steps.served_mw.tolist() == pytest.approx([11.5, 4.5])
     assert_within_limits(results)
 
 
@@ -62,12 +90,13 @@ def test_a_short_step_answers_for_the_nadir_after_its_end():
 def test_a_load_that_is_too_large_holds_no_other_back():
     loads = [{"load": 0, "priority": 9}]
     results = restore(one_bus(3, 1.5, 1.5, external=True), loads=loads)
-    assert results.steps.served_mw.tolist() == [6, 1.5, 3, 3, 3, 3]
+    assert results.steps.served_mw.tolist() == [6, 3, 3, 3, 3, 3]
 
 
 def test_a_divisible_load_comes_in_parts():
     results = restore(one_bus(5, external=True), loads=[{"load": 0, "critical": 0.1}])
-    assert 1.75 < results.steps.served_mw[1] <= 2 and results.steps.served_mw[3] == 5
+    assert 3.5 < results.steps.served_mw[1] <= 4 and results.steps.served_mw[2] == 5
+    assert_within_limits(results)
 
 
 @pytest.mark.slow
@@ -75,7 +104,7 @@ def test_loads_without_a_switch_come_section_by_section():
     sources = [machine(name="large"), machine(1, name="small", bus=5, inertia_s=0.5)]
     loads = [{"load": "*", "switchable": False}]
     results = restore(feeder([0.9] * 6), sources=sources, loads=loads)
-    assert results.steps.served_mw.tolist() == pytest.approx([5.4, 1.8, 3.6, 5.4, 5.4, 5.4])
+    assert results.steps.served_mw.tolist() == pytest.approx([5.4, 3.6, 5.4, 5.4, 5.4, 5.4])
     assert_within_limits(results)
     check_rules(results)
 
@@ -86,7 +115,7 @@ def test_each_island_goes_at_its_own_pace():
     events = [*BLACKOUT, {"at": "1min", "fault": {"line": 3}}]
     results = restore(feeder([0.9] * 6), "4min", sources=sources, events=events)
     served = results.islands[~results.islands.external].groupby("island").served_mw.agg(list)
-    assert np.array(served.tolist()) == pytest.approx(np.array([[1.8, 2.7, 2.7], [0.9, 1.8, 2.7]]))
+    assert np.array(served.tolist()) == pytest.approx(np.array([[2.7, 2.7, 2.7], [1.8, 2.7, 2.7]]))
 
 
 @pytest.mark.parametrize("method", ["islanding", "dispatch"])

@@ -66,7 +66,7 @@ def eventful(tmp_path_factory):
         {"link_down": {"line": 0}, **brief},
     ]
     sources = [
-        {"name": "thirsty", "bus": 4, "p_max_mw": 3.0305, "fuel_mwh": 1.2},
+        {"name": "thirsty", "bus": 4, "p_max_mw": 3.0305, "fuel_mwh": 1.05},
         {"name": "line 9 diesel", "bus": 2, "p_max_mw": 0.01},
     ]
     folder = tmp_path_factory.mktemp("eventful")

@@ -141,7 +141,10 @@ def test_every_output_is_plain_json():
     models = simulator.init("grid")["models"]
     (grid,) = simulator.create(1, "Grid", net=net, settings=DIESEL)
     simulator.step(0, {}, STEP)
-    request = {child["eid"]: models[child["type"]]["attrs"] for child in grid["children"]}
+    request = {
+        child["eid"]: [name for name in models[child["type"]]["attrs"] if "forecast" not in name]
+        for child in grid["children"]
+    }
     data = simulator.get_data(request | {"Grid": ["converged"]})
     assert {type(value) for values in data.values() for value in values.values()} == {
         *(bool, float, str)

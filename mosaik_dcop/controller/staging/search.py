@@ -6,12 +6,15 @@ import numpy as np
 
 from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
+from mosaik_dcop.controller.staging.sizes import LoadSizes
 from mosaik_dcop.controller.staging.transition import Transition
-from mosaik_dcop.protocol import DYNAMIC_KINDS, Observation, Plan, Violation
+from mosaik_dcop.protocol import DYNAMIC_KINDS, Observation, Violation, plan_key
 
 STAGING_ROUNDS = 12
 _CLOSE_ENOUGH = 0.1
 _EQUAL_HZ = 1e-3
+_FIRST_TRY = 0.85
+"""The share of an island's largest step that a stage tries first. Losses add to it."""
 
 
 @dataclass
@@ -23,12 +26,17 @@ class _Bisection:
     low: float
     high: float = 1.0
     part: float = 0.0
+    enough: float = np.inf
+    """An accepted part this large is taken as it is, since the step has stages to spare."""
+    lead: int | None = None
+    """The load that the first try picks up alone, because it is larger than a usual stage."""
     excess: dict[float, float] = field(default_factory=dict)
     """For each part whose steady state held, by how much it violates the frequency limits."""
 
     @property
     def is_done(self) -> bool:
-        return self.high - self.low <= _CLOSE_ENOUGH * max(abs(self.low), abs(self.high))
+        is_close = self.high - self.low <= _CLOSE_ENOUGH * max(abs(self.low), abs(self.high))
+        return is_close or (self.low >= self.enough and self.excess.get(self.low) == 0)
 
     def learn(self, seen: Observation) -> None:
         objections = _within(self.transition.inside, seen)
@@ -47,6 +55,8 @@ class _Bisection:
 
         None keeps a dark island dark, where every way to start it violates a limit.
         """
+        if not self.excess:
+            return None if self.transition.starts_black else 0.0
         least = min(self.excess.values())
         if least > 0 and self.transition.starts_black:
             return None
@@ -55,25 +65,44 @@ class _Bisection:
         return max(mildest) if least == 0 else min(mildest, key=abs)
 
 
-def first_stage(rounds: Rounds, goal: Trial) -> Dialogue[Trial]:
+def in_stages(rounds: Rounds, goal: Trial, sizes: LoadSizes | None) -> Dialogue[Trial | None]:
+    """Apply as many stages as the step has room for, and return the last, which is not applied.
+
+    None says that an island has refused a load by itself. `sizes` then knows of it.
+    """
+    assert rounds.model.staging is not None
+    while True:
+        stages_left = rounds.model.staging.stages - rounds.stages
+        if (stage := (yield from next_stage(rounds, goal, stages_left, sizes))) is None:
+            return None
+        is_last = stages_left <= 1 or plan_key(stage.plan) == plan_key(goal.plan)
+        if is_last or not stage.seen.accepted or not _moves(rounds.standing.seen, stage.seen):
+            return stage
+        yield from rounds.apply_stage(stage)
+        sizes = None  # from here on, the islands are not at rest
+
+
+def next_stage(
+    rounds: Rounds, goal: Trial, stages_left: int = 1, sizes: LoadSizes | None = None
+) -> Dialogue[Trial | None]:
     """As much of the goal as each island takes at once. All islands search in the same rounds."""
-    searches = _searches(rounds, goal)
-    tried = {_key(goal.plan): goal}
+    formers = dict.fromkeys(each.position for each in goal.seen.objections)
+    searches = [_search(rounds, goal, former, stages_left) for former in formers]
 
     def attempt(parts: list[float | None]) -> Dialogue[Trial]:
         plan = goal.plan
         for search, part in zip(searches, parts, strict=True):
             plan = search.transition.write(plan, part)
-        if (key := _key(plan)) not in tried:
-            tried[key] = yield from rounds.attempt("stage", Proposal(plan))
-        return tried[key]
+        return (yield from rounds.attempt("stage", Proposal(plan)))
 
-    for _ in range(STAGING_ROUNDS):
+    for number in range(STAGING_ROUNDS):
         if not (active := [search for search in searches if not search.is_done]):
             break
         trial = yield from attempt([s.best() if s.is_done else s.part for s in searches])
         for search in active:
             search.learn(trial.seen)
+        if number == 0 and sizes and _refuses_a_load(active, goal.seen, sizes):
+            return None
     stage = yield from attempt([search.best() for search in searches])
     # The standing plan may breach the limits itself, after a fault or while an island recovers.
     sound = [trial for trial in (stage, rounds.standing, goal) if trial.holds]
@@ -82,17 +111,49 @@ def first_stage(rounds: Rounds, goal: Trial) -> Dialogue[Trial]:
     return next(trial for trial in sound if _excess(trial.seen.objections) <= least + slack)
 
 
-def _searches(rounds: Rounds, goal: Trial) -> list[_Bisection]:
-    searches, standing = [], rounds.standing.seen
-    for former in dict.fromkeys(each.position for each in goal.seen.objections):
-        dynamic = [each for each in goal.seen.objections if each.position == former]
-        transition = Transition(rounds.model, standing, goal.seen, former, _falls(dynamic))
-        # Only an island that violates a limit already may drop load that it has now.
-        is_in_trouble = any(each.kind != "rocof" for each in _within(transition.inside, standing))
-        search = _Bisection(transition, _falls(dynamic), low=-1.0 if is_in_trouble else 0.0)
-        search.excess[1.0] = _excess(dynamic)
-        searches.append(search)
-    return searches
+def _refuses_a_load(searches: list[_Bisection], seen: Observation, sizes: LoadSizes) -> bool:
+    """Whether an island at rest has just refused a load by itself. If so, `sizes` learns it."""
+    refuses = False
+    for search in searches:
+        is_at_rest = search.transition.starts_black or sizes.is_at_rest(seen)
+        has_failed = any(search.excess.values()) and not search.low
+        if search.lead is not None and has_failed and is_at_rest:
+            sizes.refuse(seen, search.transition.inside, search.lead)
+            refuses = True
+    return refuses
+
+
+def _search(rounds: Rounds, goal: Trial, former: int, stages_left: int) -> _Bisection:
+    model, standing = rounds.model, rounds.standing.seen
+    dynamic = [each for each in goal.seen.objections if each.position == former]
+    falls = _falls(dynamic)
+    transition = Transition(model, standing, goal.seen, former, falls, is_last=stages_left <= 1)
+    # Only an island that violates a limit already may drop load that it has now.
+    if any(each.kind != "rocof" for each in _within(transition.inside, standing)):
+        return _Bisection(transition, falls, low=-1.0, excess={1.0: _excess(dynamic)})
+    usual = _FIRST_TRY * transition.step_mw / max(transition.change_mw, 1e-12)
+    lead, lead_part = transition.next_load()
+    first = min(max(usual, lead_part), 1.0)
+    search = _Bisection(transition, falls, low=0.0, part=first)
+    search.lead = lead if lead_part > usual or first == lead_part else None
+    if usual * stages_left >= 2 and _takes_load(transition, first):
+        search.enough = first
+    return search
+
+
+def _takes_load(transition: Transition, part: float) -> bool:
+    return part == 1 or transition.done_at(part) > 0
+
+
+def _moves(before: Observation, after: Observation) -> bool:
+    """Whether a stage changes any load, infeed or island."""
+    return not (
+        np.array_equal(before.flow.bus_island, after.flow.bus_island)
+        and all(
+            np.allclose(getattr(before.plan, key), getattr(after.plan, key), rtol=0, atol=1e-4)
+            for key in ("load_share", "load_response", "infeed_share")
+        )
+    )
 
 
 def _within(inside: np.ndarray, seen: Observation) -> list[Violation]:
@@ -108,7 +169,3 @@ def _falls(dynamic: list[Violation]) -> bool:
 def _excess(dynamic: list[Violation] | tuple[Violation, ...]) -> float:
     """In Hz, with RoCoF counted for one second."""
     return sum(abs(each.value - each.limit) for each in dynamic)
-
-
-def _key(plan: Plan) -> bytes:
-    return b"".join(np.asarray(value).tobytes() for value in vars(plan).values())

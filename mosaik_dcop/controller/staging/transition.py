@@ -16,7 +16,13 @@ class Transition:
     """
 
     def __init__(
-        self, model: GridModel, standing: Observation, goal: Observation, former: int, falls: bool
+        self,
+        model: GridModel,
+        standing: Observation,
+        goal: Observation,
+        former: int,
+        falls: bool,
+        is_last: bool,
     ) -> None:
         self._model, self._standing, self._goal, self._falls = model, standing, goal, falls
         self.inside = goal.flow.bus_island == former
@@ -31,6 +37,37 @@ class Transition:
         self._is_free = model.loads.switchable & (goal.conditions.load_forced < 0)
         self._stays, self._source_bus = stays & self.inside, source_bus
         self._former_bus = source_bus[former]
+        least_share = model.loads.least_share
+        # Until the step's last stage, a load that can be divided may have less than is of use.
+        self._least_share = least_share if is_last else least_share * (least_share == 1)
+        assert model.staging is not None
+        self.step_mw = float(model.staging.source_step_mw[self._sources].sum())
+        """About the largest change that the island takes at once."""
+
+    @property
+    def change_mw(self) -> float:
+        """By how much the whole transition moves the sources."""
+        goal, response = self._goal.plan, self._standing.plan.load_response
+        goal_mw = self._net_mw(goal.load_share, goal.load_response, goal.infeed_share)
+        return abs(goal_mw - self._net_mw(self._load_now, response, self._infeed_now))
+
+    def next_load(self) -> tuple[int | None, float]:
+        """The load whose turn it is to come on, and the least part that holds it."""
+        new_mw = self._demand_mw * (self._goal.plan.load_share - self._load_now).clip(0)
+        waiting = self._in_turn(new_mw)
+        if not (self._falls and waiting and self._is_free[load := waiting[0]]):
+            return None, 0.0
+        least_mw = self._demand_mw[load] * (self._least_share[load] - self._load_now[load])
+        return load, min(least_mw * (1 + 1e-9) / new_mw[waiting].sum(), 1.0)
+
+    def done_at(self, part: float) -> float:
+        """Whole loads may add up to less than the part that is asked for."""
+        return self._picked_up(part)[2] if self._falls else part
+
+    def _in_turn(self, new_mw: np.ndarray) -> list[int]:
+        """By priority, and large loads first, while the governors have the most room."""
+        priority = self._model.loads.priority
+        return sorted(np.flatnonzero(new_mw > 0).tolist(), key=lambda k: (-priority[k], -new_mw[k]))
 
     def write(self, plan: Plan, part: float | None) -> Plan:
         """`plan` with this island at `part` of its transition; with None, it stays dark."""
@@ -90,11 +127,11 @@ class Transition:
         budget_mw = left_mw = max(part, 0) * new_mw.sum()
         for bus in self._source_bus[self._sources]:
             left_mw -= zones.connect(bus, left_mw)
-        for load in sorted(np.flatnonzero(new_mw > 0), key=lambda load: -loads.priority[load]):
+        for load in self._in_turn(new_mw):
             room_mw = left_mw - zones.cost_mw(loads.bus[load])
             own_mw = new_mw[load] * self._is_free[load]
             partly = share[load] + room_mw / self._demand_mw[load]
-            if room_mw >= own_mw or (room_mw > 0 and partly >= loads.critical[load]):
+            if room_mw >= own_mw or (room_mw > 0 and partly >= self._least_share[load]):
                 share[load] = goal_share[load] if room_mw >= own_mw else partly
                 left_mw = max(room_mw - own_mw, 0)
                 zones.connect(loads.bus[load])
@@ -114,7 +151,7 @@ class Transition:
         for load in sorted(going, key=loads.priority.item):
             if excess_mw[load] <= left_mw:
                 share[load], left_mw = target[load], left_mw - excess_mw[load]
-            elif (cut := share[load] - left_mw / self._demand_mw[load]) >= loads.critical[load]:
+            elif (cut := share[load] - left_mw / self._demand_mw[load]) >= self._least_share[load]:
                 share[load], left_mw = cut, 0.0
 
 

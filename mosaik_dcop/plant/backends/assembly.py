@@ -57,15 +57,18 @@ def gather_sources(
 def weigh_loads(rows: Elements, bus: np.ndarray, entries: Sequence[LoadEntry]) -> Loads:
     """The loads, with the priorities and other keys under the scenario's `loads`."""
     defaults = {"priority": 1.0, "critical": 1.0, "switchable": True, "customers": 1}
+    defaults |= {"min_on_s": 0.0, "min_off_s": 0.0}
     defaults |= dict.fromkeys(("flexible", "utility_alpha", "utility_beta"), np.nan)
     columns = {key: np.full(len(rows), value) for key, value in defaults.items()}
     for number, entry in enumerate(entries):
         where = f"loads[{number}].load"
-        at = slice(None) if entry.load == "*" else find_row(rows, "load", entry.load, where)
-        given = entry.model_dump(exclude_none=True, exclude={"load"})
+        load = str(entry.name) if entry.load is None else entry.load
+        at = slice(None) if entry.load == "*" else find_row(rows, "load", load, where)
+        given = entry.model_dump(exclude_none=True)
+        given |= {f"{key}_s": given[key] for key in ("min_on", "min_off") if key in given}
         given |= {f"utility_{key}": value for key, value in given.pop("utility", {}).items()}
-        for key, value in given.items():
-            columns[key][at] = value
+        for key in given.keys() & columns.keys():
+            columns[key][at] = given[key]
     return Loads(rows.table, rows.index, rows.name, bus, **columns)
 
 

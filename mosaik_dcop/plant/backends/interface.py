@@ -9,7 +9,6 @@ Elements are known by a table ("bus", "line", "load", ...) and an index, as in s
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -150,6 +149,6 @@ class Backend(ABC):
     def as_text(self) -> str:
         """The grid without any results. A sweep resumes only while this text stays the same."""
 
-    def own_profiles(self, start: datetime) -> Profiles | None:
-        """The time series that came with the grid, with their offsets counted from `start`."""
+    def own_profiles(self, grid: Grid) -> Profiles | None:
+        """The time series that came with the grid, bound to the rows of `grid`."""
         return None

@@ -12,6 +12,7 @@ import numpy as np
 
 from mosaik_dcop.plant.backends.interface import Backend, Grid
 from mosaik_dcop.plant.profiles import Values
+from mosaik_dcop.plant.settings import GridSettings
 from mosaik_dcop.plant.step_state import StepState
 from mosaik_dcop.protocol import Elements, Observation
 
@@ -43,6 +44,10 @@ class SharedGrid(ABC):
     @abstractmethod
     def columns(self, table: str, names: Iterable[str]) -> dict[str, list[Any]]:
         """Those of these columns that the table has, as plain Python values."""
+
+    @abstractmethod
+    def add_scenario_rows(self, settings: GridSettings) -> None:
+        """Add the loads and infeeds that the settings put at a bus."""
 
     @abstractmethod
     def add_gen(self, bus: int) -> int:

@@ -7,10 +7,13 @@ import numpy as np
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.backends.interface import Grid, SourceData
 from mosaik_dcop.plant.step_state import StepEvent
-from mosaik_dcop.protocol import Conditions, Mode, Observation
+from mosaik_dcop.protocol import Conditions, Mode, Observation, Stores
 
 _EMPTY_SHARE = 1e-6
 """The share of its capacity below which a source is empty."""
+_DREGS_SHARE = 0.1
+"""Without an energy plan, a source stops with up to this share left, if that is too little for
+its load."""
 
 
 class Energy:
@@ -25,27 +28,46 @@ class Energy:
         self._recharges = rows[:, 4] == 1
         self.is_limited = ~np.isnan(self.capacity_mwh)
         self.binds = bool(self.is_limited.any())
+        self._is_planned = grid.settings.ration_energy
         self._running_out = np.zeros(len(rows), bool)
         self._empty = self._holds_nothing()
-        self._may_charge = self._recharges & (grid.model.normal.source_mode != Mode.OFF)
+        self._has_supply = grid.model.normal.source_mode != Mode.OFF
 
     @property
-    def usable_mwh(self) -> np.ndarray:
-        """What each source can still deliver to the grid."""
-        usable_mwh = np.maximum(self.stored_mwh - self._floor_mwh, 0) * self._efficiency
-        return np.where(self._empty, 0.0, usable_mwh)
+    def stores(self) -> Stores | None:
+        room_mwh = self.capacity_mwh - self._floor_mwh
+        return Stores(room_mwh, self._efficiency, self._recharges) if self.binds else None
 
-    def limit(self, conditions: Conditions) -> Conditions:
-        """The conditions with no more power than a source can give or take for a whole step."""
+    def take(self, sent_mwh: np.ndarray) -> None:
+        """Let other simulators say what the sources hold. NaN means that none does."""
+        is_sent = ~np.isnan(sent_mwh)
+        for source in np.flatnonzero(is_sent & ~(sent_mwh <= self.capacity_mwh * (1 + 1e-6))):
+            name, most_mwh = self._grid.model.sources[source].name, self.capacity_mwh[source]
+            cause = f"holds {most_mwh:g} MWh at most"
+            if np.isnan(most_mwh):
+                cause = "has neither capacity_mwh nor fuel_mwh"
+            raise InputError(f"{name} was sent an E[MWh] of {sent_mwh[source]:g}, but {cause}")
+        if is_sent.any():
+            self.stored_mwh = np.where(is_sent, sent_mwh, self.stored_mwh)
+            self._empty = np.where(is_sent, self._holds_nothing(), self._empty)
+
+    def limit(self, conditions: Conditions, is_ahead: bool = False) -> Conditions:
+        """The conditions with no more power than a source can give or take for a whole step.
+
+        What a store will hold `is_ahead` depends on the plans until then, so it is not limited.
+        """
         if not self.binds:
             return conditions
-        low_mw, high_mw = self._range_mw()
+        low_mw, high_mw = np.where(is_ahead & self._recharges, np.nan, self._range_mw())
         p_max_mw = np.fmin(conditions.source_p_max_mw, high_mw)
+        may_charge = self._has_supply | self._is_planned | (conditions.infeed_mva.real > 0).any()
+        has_use = ~self._empty | (self._recharges & may_charge)
         return replace(
             conditions,
-            source_available=conditions.source_available & (~self._empty | self._may_charge),
+            source_available=conditions.source_available & has_use,
             source_p_min_mw=np.minimum(np.fmax(conditions.source_p_min_mw, low_mw), p_max_mw),
             source_p_max_mw=p_max_mw,
+            source_stored_mwh=self._content_mwh(),
         )
 
     def can_sustain(self, source: int, p_mw: float) -> bool:
@@ -65,18 +87,21 @@ class Energy:
         """Advance by one step in this state, and report the sources that run out.
 
         A source that cannot keep its output for another step gets one last step at reduced power.
-        Then it counts as empty, so that a tiny remainder does not keep it running.
+        If little is left then, it counts as empty, so that the dregs do not keep it running. An
+        energy plan needs neither the warning nor that rule.
         """
         if not self.binds:
             return []
         made_mw, was_empty = np.nan_to_num(seen.flow.source_mva.real), self._empty
         before_mwh, self.stored_mwh = self.stored_mwh, self.after(seen)
         has_charged = self.stored_mwh > before_mwh
-        self._empty = ((was_empty | self._running_out) & ~has_charged) | self._holds_nothing()
+        is_spent = self._running_out & (self._content_mwh() < _DREGS_SHARE * self.capacity_mwh)
+        self._empty = ((was_empty | is_spent) & ~has_charged) | self._holds_nothing()
         self._running_out = ~self._empty & (self._range_mw()[1] < made_mw * (1 - _EMPTY_SHARE))
+        self._running_out &= not self._is_planned
         island = seen.flow.bus_island[self._grid.source_bus]
-        has_supply = np.isin(island, island[(seen.plan.source_mode != Mode.OFF) & ~self._empty])
-        self._may_charge = self._recharges & has_supply
+        supplied = island[(seen.plan.source_mode != Mode.OFF) & ~self._empty]
+        self._has_supply = np.isin(island, supplied)
         events = []
         for kind, state, which in (
             ("event", "is nearly empty", self._running_out),
@@ -89,7 +114,10 @@ class Energy:
 
     def _range_mw(self) -> tuple[np.ndarray, np.ndarray]:
         room_mwh = (self.capacity_mwh - self.stored_mwh) / self._efficiency * self._recharges
-        return -room_mwh / self._hours, self.usable_mwh / self._hours
+        return -room_mwh / self._hours, self._content_mwh() * self._efficiency / self._hours
+
+    def _content_mwh(self) -> np.ndarray:
+        return np.where(self._empty, 0.0, np.maximum(self.stored_mwh - self._floor_mwh, 0))
 
     def _holds_nothing(self) -> np.ndarray:
         return self.stored_mwh - self._floor_mwh <= _EMPTY_SHARE * self.capacity_mwh

@@ -10,7 +10,7 @@ from mosaik_dcop.plant.checks import Checks
 from mosaik_dcop.plant.energy.stores import Energy
 from mosaik_dcop.plant.frequency.islands import Frequency, StepDynamics
 from mosaik_dcop.plant.step_state import IslandFrequency, Trip
-from mosaik_dcop.protocol import Conditions, Mode, Observation, Plan, Violation
+from mosaik_dcop.protocol import Mode, Observation, Plan, Violation
 
 _CURTAILING_PASSES = 4
 Evaluate = Callable[[Plan], Observation]
@@ -34,21 +34,19 @@ class IslandProtection:
         self._grid, self._model, self._passive = grid, grid.model, passive
         self._checks, self._frequency, self._energy = checks, frequency, energy
 
-    def ride_through(
-        self, seen: Observation, actual: Conditions, is_new: bool, evaluate: Evaluate
-    ) -> ProtectedStep:
-        """Let relays and source protection act. `actual` has the ratings without any ration."""
-        frequency = self._frequency
+    def ride_through(self, seen: Observation, is_new: bool, evaluate: Evaluate) -> ProtectedStep:
+        """Let relays and source protection act."""
+        frequency, conditions = self._frequency, seen.conditions
         if not frequency.binds:
-            seen, trips = self._protect_sources(seen, actual, evaluate)
-            dynamics = frequency.follow(seen.plan, seen.flow, actual, is_new)
+            seen, trips = self._protect_sources(seen, evaluate)
+            dynamics = frequency.follow(seen.plan, seen.flow, conditions, is_new)
             return ProtectedStep(seen, tuple(dynamics.islands), (), trips, dynamics)
         dynamics = frequency.follow(
-            seen.plan, seen.flow, actual, is_new, lambda plan: evaluate(plan).flow
+            seen.plan, seen.flow, conditions, is_new, lambda plan: evaluate(plan).flow
         )
         if dynamics.plan is not seen.plan:
             seen = evaluate(dynamics.plan)
-        seen, trips = self._protect_sources(seen, actual, evaluate)
+        seen, trips = self._protect_sources(seen, evaluate)
         islands, trips = tuple(dynamics.islands), (*dynamics.trips, *trips)
         if swings := tuple(frequency.violations(islands)):
             seen = replace(seen, violations=seen.violations + swings)
@@ -58,19 +56,17 @@ class IslandProtection:
         return ProtectedStep(seen, islands, swings, trips, dynamics)
 
     def _protect_sources(
-        self, seen: Observation, actual: Conditions, evaluate: Evaluate
+        self, seen: Observation, evaluate: Evaluate
     ) -> tuple[Observation, tuple[Trip, ...]]:
         trips: list[Trip] = []
         for attempt in range(_CURTAILING_PASSES + 1):
-            relieved = self._relieve(seen, actual, trips, attempt < _CURTAILING_PASSES)
+            relieved = self._relieve(seen, trips, attempt < _CURTAILING_PASSES)
             if relieved is None:
                 break
             seen = evaluate(relieved)
         return seen, tuple(trips)
 
-    def _relieve(
-        self, seen: Observation, actual: Conditions, trips: list[Trip], may_curtail: bool
-    ) -> Plan | None:
+    def _relieve(self, seen: Observation, trips: list[Trip], may_curtail: bool) -> Plan | None:
         """Curtail infeeds in an island with a surplus, and trip any other that is overloaded.
 
         Returns the changed plan, or None if nothing had to change.
@@ -78,7 +74,7 @@ class IslandProtection:
         plan, flow, sources = seen.plan, seen.flow, self._model.sources
         if self._passive or not seen.violations:
             return None
-        overloads = [*self._checks.beyond_ratings(plan, flow, actual, reserve=0.0)]
+        overloads = [*self._checks.beyond_ratings(plan, flow, seen.conditions, reserve=0.0)]
         overloads += [
             v for v in seen.violations if v.kind == "diverged" and not sources[v.position].external
         ]

@@ -66,6 +66,8 @@ class Frequency:
         self.is_stiff = grid.source_external | passive
         """The sources that hold their island at nominal frequency."""
         self.before: StepDynamics | None = None
+        self.staged_s = 0.0
+        """How much of the present step its stages have taken."""
         self._agc_per_s = settings.agc / settings.agc_time
         self._curtail_from = limits.deviation(limits.curtail_above_hz)
         self._curtail_slope = self.binds / settings.curtailment.droop
@@ -86,7 +88,7 @@ class Frequency:
         With `is_new`, the governors' references are first set to the plan's power flow.
         """
         dynamics, nominal_hz = StepDynamics(plan, flow, conditions), self.limits.nominal_hz
-        duration_s = duration_s or self._model.step_s
+        duration_s = duration_s or self._model.step_s - self.staged_s
         drive = None
         for former, members, swings in self.islands_of(plan, flow):
             if not swings or former in flow.diverged:
@@ -198,7 +200,7 @@ class Frequency:
         used, openings = self._relay_state(members, is_new)
         collapse = limits.deviation(limits.collapse_below_hz)
         ceiling = limits.deviation(limits.collapse_above_hz)
-        now_s, end_s = start_s, start_s + self._model.step_s
+        now_s, end_s = start_s + self.staged_s, start_s + self._model.step_s
         lowest, highest, steepest = math.inf, -math.inf, 0.0
         while True:
             floor = limits.deviation(stages[used].below_hz) if used < len(stages) else collapse

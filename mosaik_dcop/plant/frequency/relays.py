@@ -94,7 +94,7 @@ def shed(
 ) -> np.ndarray:
     """The shares that remain once `part` of `drawn_mw` has gone, lowest priority first.
 
-    A load is cut back as far as its critical share; beyond that it goes whole.
+    A load is cut back as far as its least share; beyond that it goes whole.
     """
     share, lacking_mw = share.copy(), part * drawn_mw[drawn_mw > 0].sum()
     free = np.flatnonzero((drawn_mw > 0) & loads.switchable & (conditions.load_forced < 0))
@@ -104,8 +104,9 @@ def shed(
         is_too_large = drawn_mw[load] > lacking_mw
         return is_too_large, drawn_mw[load] if is_too_large else -drawn_mw[load]
 
+    least_share = loads.least_share
     for level in np.unique(loads.priority[free]):
         peers = free[loads.priority[free] == level].tolist()
-        left, lacking_mw = shedding.shed(peers, lacking_mw, share, drawn_mw, loads.critical, rank)
+        left, lacking_mw = shedding.shed(peers, lacking_mw, share, drawn_mw, least_share, rank)
         share[list(left)] = list(left.values())
     return share

@@ -55,6 +55,8 @@ class FrequencySettings(Section):
     """The highest zenith. Default: 102 % of nominal."""
     max_rocof_hz_per_s: float = Field(2.0, gt=0)
     """The steepest change, up or down."""
+    stage_interval: Annotated[Duration, Field(gt=0)] | None = None
+    """The time between the stages of a plan, which take half a step at most. Default: 15 s."""
     shedding: tuple[SheddingStage, ...] | None = None
     """Under-frequency load shedding, from the highest frequency down; `[]` for none. Default: five
     stages of 10 %, 0.4 % of nominal apart, below both `f_min_hz` and 98 % of nominal."""

@@ -14,6 +14,7 @@ from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.plant.backends.interface import Backend
 from mosaik_dcop.plant.backends.registry import DEFAULT_MODULE
 from mosaik_dcop.plant.events import FAULTS
+from mosaik_dcop.readers.profiles import ProfileFile
 from mosaik_dcop.readers.text import find_file
 from mosaik_dcop.results import metrics, service, wording
 from mosaik_dcop.results.record import Record
@@ -62,8 +63,9 @@ def gather_inputs(variants: list[Scenario]) -> WorkerInputs:
         plant = build_plant(scenario.with_storm_drawn(backend), backend)
         with blaming(scenario):
             Controller(plant.model, scenario.controller)
-        if scenario.profiles and (name := scenario.profiles.file) != "simbench":
-            inputs.profiles[name] = find_file(name, scenario.path.parent).read_bytes()
+        for spec in (scenario.profiles, scenario.forecast and scenario.forecast.profiles):
+            if spec and spec.file != "simbench":
+                inputs.profiles[spec.file] = find_file(spec.file, scenario.path.parent).read_bytes()
         if method not in BUILT_IN:
             inputs.own_methods[method] = method_class(method)
     return inputs
@@ -93,11 +95,21 @@ def _simulate(inputs: WorkerInputs, run: int, scratch: Path) -> Record:
     for name, method in inputs.own_methods.items():
         register_method(name, method)
     scenario = inputs.variants[run % len(inputs.variants)]
-    changes: dict[str, Any] = {"seed": inputs.seed(run)}
-    if scenario.profiles and scenario.profiles.file in inputs.profiles:
-        copy = scratch / f"profiles{''.join(Path(scenario.profiles.file).suffixes)}"
-        copy.write_bytes(inputs.profiles[scenario.profiles.file])
-        changes["profiles"] = scenario.profiles.model_copy(update={"file": str(copy)})
+
+    def copied(spec: ProfileFile | None, stem: str) -> ProfileFile | None:
+        if spec is None or spec.file not in inputs.profiles:
+            return spec
+        copy = scratch / f"{stem}{''.join(Path(spec.file).suffixes)}"
+        copy.write_bytes(inputs.profiles[spec.file])
+        return spec.model_copy(update={"file": str(copy)})
+
+    changes: dict[str, Any] = {
+        "seed": inputs.seed(run),
+        "profiles": copied(scenario.profiles, "profiles"),
+    }
+    if forecast := scenario.forecast:
+        believed = copied(forecast.profiles, "forecast")
+        changes["forecast"] = forecast.model_copy(update={"profiles": believed})
     backend = inputs.backends[scenario.grid]
     scenario = scenario.model_copy(update=changes).with_storm_drawn(backend)
     run_scenario(scenario, scratch / "run", backend=backend, baseline=False)

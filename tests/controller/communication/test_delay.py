@@ -1,4 +1,6 @@
 import math
+from dataclasses import replace
+from itertools import count
 
 import pytest
 
@@ -68,9 +70,12 @@ def test_a_solve_under_way_is_not_started_again_by_the_step_in_which_an_agent_di
 
 
 def test_a_failure_in_a_later_round_is_noticed_too():
+    reserves = count(0, 1e-3)  # no plan is sent twice
+
     def propose(_, situation):
         for _ in range(3):
-            yield mosaik_dcop.Proposal(situation.observation.plan, traffic=Traffic(elapsed_s=2))
+            plan = replace(situation.observation.plan, reserve=next(reserves))
+            yield mosaik_dcop.Proposal(plan, traffic=Traffic(elapsed_s=2))
 
     mosaik_dcop.register_method(
         "three-rounds", type("M", (mosaik_dcop.Method,), {"propose": propose})

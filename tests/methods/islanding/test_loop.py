@@ -64,7 +64,8 @@ def generator(p_max_mw, bus=1, name="dg"):
     return {"name": name, "bus": bus, "p_max_mw": p_max_mw}
 
 
-def test_a_rejected_proposal_leads_to_a_different_accepted_one(storm):
+def test_a_rejected_proposal_leads_to_a_different_accepted_one():
+    storm = mosaik_dcop.run("storm", overrides={"frequency": None, "duration": "45min"})
     rounds = storm.decisions[storm.decisions.time == storm.times[2]]
     first, applied = rounds.iloc[0], rounds[rounds.applied].iloc[0]
     assert not first.accepted

@@ -174,7 +174,7 @@ def test_without_a_feasible_plan_it_falls_back_and_says_why(cuts):
     tied = [{"load": load, "switchable": False} for load in range(2)]
     step = decide(net, cuts, loads=tied, events=[fault(line=twin)])
     assert "the model has no feasible plan (line 0 at" in step.own[-1].note
-    assert step.rounds[-1].origin == "fallback"
+    assert [each.origin for each in step.rounds if each.applied] == ["fallback"]
 
 
 def test_a_time_limit_that_strikes_is_noted():

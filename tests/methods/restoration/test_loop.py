@@ -90,8 +90,8 @@ def test_a_spent_budget_ends_the_search_only_after_a_plan_has_held(run, monkeypa
     best = best_over_the_tie(net, lambda net: net.res_bus.vm_pu.min() >= 0.972)
     results = run(net, {"line": 0}, loads=LOADS, limits={"vm_min_pu": 0.972})
     assert results.steps.weighted_served_mw.tolist() == [17, best]
-    # One round follows: that which frees the trees.
-    assert results.decisions.accepted.tolist()[-2:] == [True, False]
+    # The round that frees the trees follows, and repeats a plan that was rejected.
+    assert results.decisions.accepted.tolist()[-2:] == [False, True]
     assert results.decisions.accepted.sum() == 1
 
 

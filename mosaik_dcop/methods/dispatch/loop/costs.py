@@ -1,11 +1,12 @@
 """What sources cost where the grid does not say, and what a plan is worth."""
 
 import warnings
+from itertools import compress
 
 import numpy as np
 
 from mosaik_dcop.errors import InputWarning
-from mosaik_dcop.protocol import Economics, GridModel, Mode, Observation, Plan, Source
+from mosaik_dcop.protocol import Conditions, Economics, GridModel, Mode, Observation, Plan, Source
 
 Cost = tuple[float, float, float, float, float]
 
@@ -13,11 +14,26 @@ _GRID_PER_MWH = 50.0
 _UNIT_PER_MWH = 100.0
 
 
-def cost_of(source: Source) -> Cost:
+def costs_of(model: GridModel, now: Conditions) -> np.ndarray:
+    """[source, (c0, c1, c2, e, f)], with the prices that the profiles give."""
+    costs = np.array([*map(_usual_cost, model.sources, is_store(model))]).reshape(-1, 5)
+    if (price := now.source_price_per_mwh) is not None:
+        is_priced = ~np.isnan(price)
+        costs[is_priced & [source.cost is None for source in model.sources]] = 0
+        costs[is_priced, 1] = price[is_priced]
+    return costs
+
+
+def is_store(model: GridModel) -> np.ndarray:
+    """Per source, whether it charges, within a known capacity."""
+    return model.stores.recharges if model.stores else np.zeros(len(model.sources), bool)
+
+
+def _usual_cost(source: Source, charges: bool) -> Cost:
     """Its own cost, or one that puts weather first, then the grid, then units by their ratings."""
     if source.cost is not None:
         return source.cost
-    if source.table == "sgen":
+    if source.table == "sgen" or charges:
         return 0.0, 0.0, 0.0, 0.0, 0.0
     if source.external:
         return 0.0, _GRID_PER_MWH, 0.0, 0.0, 0.0
@@ -25,8 +41,11 @@ def cost_of(source: Source) -> Cost:
     return 0.0, _UNIT_PER_MWH, rise, 0.0, 0.0
 
 
-def warn_of_missing_costs(model: GridModel) -> None:
-    names = [s.name for s in model.sources if s.cost is None and s.table not in ("sgen", "storage")]
+def warn_of_missing_costs(model: GridModel, now: Conditions) -> None:
+    needs_one = ~is_store(model) & [s.table not in ("sgen", "storage") for s in model.sources]
+    if now.source_price_per_mwh is not None:
+        needs_one &= np.isnan(now.source_price_per_mwh)
+    names = [s.name for s in compress(model.sources, needs_one) if s.cost is None]
     if names:
         listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
         warnings.warn(
@@ -41,10 +60,10 @@ def warn_of_missing_costs(model: GridModel) -> None:
 def economics(model: GridModel, seen: Observation, plan: Plan, prices: np.ndarray) -> Economics:
     """The cost of the running sources, and the utility of the loads that state one."""
     output_mw = np.where(np.isnan(plan.source_p_mw), seen.flow.source_mva.real, plan.source_p_mw)
-    cost_per_h = 0.0
+    cost_per_h, costs = 0.0, costs_of(model, seen.conditions)
     for position in np.flatnonzero((plan.source_mode != Mode.OFF) & ~np.isnan(output_mw)):
         source, p_mw = model.sources[position], output_mw[position]
-        c0, c1, c2, e, f = cost_of(source)
+        c0, c1, c2, e, f = costs[position]
         ripple = abs(e * np.sin(f * (ripple_origin_mw(source) - p_mw)))
         cost_per_h += c0 + c1 * p_mw + c2 * p_mw**2 + ripple
     loads, live = model.loads, seen.flow.bus_island[model.loads.bus] >= 0

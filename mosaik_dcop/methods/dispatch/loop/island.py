@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_dcop.errors import InputError
+from mosaik_dcop.methods.dispatch.loop.costs import costs_of
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
 from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
 
@@ -31,6 +32,10 @@ class DispatchIsland:
     start_mw: np.ndarray
     ramp_mw: np.ndarray
     may_stop: np.ndarray
+    cost: np.ndarray
+    """[source, period, (c0, c1, c2, e, f)]. Only c1 changes with time."""
+    is_steered: np.ndarray
+    """The source's cost is no real one, but keeps a store near its schedule."""
     loads: np.ndarray
     demand_mw: np.ndarray
     flexible: np.ndarray
@@ -52,11 +57,14 @@ def read_island(
     base: Plan,
     former: int,
     start_mw: np.ndarray,
+    keeps_profile: np.ndarray,
     options: DispatchSettings,
 ) -> DispatchIsland:
     """The island of a forming source. `base` holds the most that dispatch may serve."""
     inside, now = seen.flow.bus_island == former, seen.conditions
-    sources = np.array([k for k in range(len(model.sources)) if _moves(model, seen, former, k)])
+    # The output of a second external grid follows from the power flow.
+    moves = [inside[source.bus] and not source.external for source in model.sources]
+    sources = np.union1d(np.flatnonzero(moves & now.source_available & ~keeps_profile), former)
     units = [model.sources[each] for each in sources]
     ramp_mw = np.array([unit.ramp_mw_per_min for unit in units]) * interval_s(model, options) / 60
     periods = (now, *seen.forecast) if np.isfinite(ramp_mw).any() else (now,)
@@ -94,6 +102,8 @@ def read_island(
         start_mw=start_mw[sources],
         ramp_mw=ramp_mw,
         may_stop=base.source_mode[sources] == Mode.OFF,
+        cost=np.stack([costs_of(model, each)[sources] for each in periods], axis=1),
+        is_steered=np.zeros(len(sources), bool),
         loads=loads,
         demand_mw=demand_mw,
         flexible=flexible,
@@ -109,20 +119,6 @@ def read_island(
 def interval_s(model: GridModel, options: DispatchSettings) -> float:
     """Dispatch can act only at a step, so its period is a whole number of them."""
     return model.step_s * max(math.ceil((options.interval or 0) / model.step_s - 1e-9), 1)
-
-
-def _moves(model: GridModel, seen: Observation, former: int, position: int) -> bool:
-    """Whether dispatch may change a source's output.
-
-    That of a second external grid follows from the power flow. Dispatch knows no state of charge,
-    so a store keeps to its own profile unless it has a cost.
-    """
-    source = model.sources[position]
-    if position == former:
-        return True
-    if seen.flow.bus_island[source.bus] != former or not seen.conditions.source_available[position]:
-        return False
-    return not source.external and (source.table != "storage" or source.cost is not None)
 
 
 def _suitable_step_mw(size_mw: float, movers: int, slowest_ramp_mw: float) -> float:

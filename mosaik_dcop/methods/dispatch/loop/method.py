@@ -9,11 +9,12 @@ import numpy as np
 from mosaik_dcop.agents import Traffic
 from mosaik_dcop.controller.method import Method, Proposal, Situation
 from mosaik_dcop.dcop.kernels import Kernel
-from mosaik_dcop.methods.dispatch.loop.costs import economics, warn_of_missing_costs
+from mosaik_dcop.methods.dispatch.loop.costs import economics, is_store, warn_of_missing_costs
 from mosaik_dcop.methods.dispatch.loop.island import interval_s, read_island
 from mosaik_dcop.methods.dispatch.loop.placement import with_bus_sites
 from mosaik_dcop.methods.dispatch.loop.scheduler import Scheduler
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
+from mosaik_dcop.methods.dispatch.loop.stores import StoreScheduler
 from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
 
 _TEMPORARY = ("load_share", "infeed_share", "source_mode")
@@ -25,9 +26,9 @@ class Dispatch(Method):
         super().__init__(model, settings)
         self._options = settings.dispatch or DispatchSettings()
         Kernel(self._options.device)  # refuses a missing GPU before the run starts
-        warn_of_missing_costs(model)
+        self._stores = StoreScheduler(model, interval_s(model, self._options))
         self._interval_s = interval_s(model, self._options)
-        if any(np.isfinite(source.ramp_mw_per_min) for source in model.sources):
+        if is_store(model).any() or any(s.ramp_mw_per_min < np.inf for s in model.sources):
             self.forecast_s = tuple(self._interval_s * k for k in range(1, self._options.horizon))
         self._period: int | None = None
         self._revision = 0
@@ -42,6 +43,8 @@ class Dispatch(Method):
         period = int(observation.conditions.t_s / self._interval_s + 1e-9)
         if period == self._period:
             return False
+        if self._period is None:
+            warn_of_missing_costs(self.model, observation.conditions)
         self._period, set_mw = period, observation.plan.source_p_mw
         self._start_mw = np.where(np.isnan(set_mw), observation.flow.source_mva.real, set_mw)
         return True
@@ -83,14 +86,16 @@ class Dispatch(Method):
         """One for each island whose agents can all talk, and the names of the other islands."""
         model, seen, options = self.model, situation.observation, self._options
         links, schedulers, cut_off = with_bus_sites(model, situation.links), [], []
+        keeps = self._stores.keep_profile(seen)
         for former in np.unique(seen.flow.bus_island[seen.flow.bus_island >= 0]).tolist():
             if situation.scope[seen.flow.bus_island == former].all():
-                island = read_island(model, seen, base, former, self._start_mw, options)
+                island = read_island(model, seen, base, former, self._start_mw, keeps, options)
+                island, traffic = self._stores.schedule(island, seen, base, situation.links)
                 shares = np.where(
                     seen.conditions.load_forced < 0, base.load_share, seen.plan.load_share
                 )
                 schedulers.append(
-                    Scheduler(island, seen, shares, self._stated_percent, options, links)
+                    Scheduler(island, seen, shares, self._stated_percent, options, links, traffic)
                 )
             elif situation.scope[model.sources[former].bus]:
                 cut_off.append(model.sources[former].name)

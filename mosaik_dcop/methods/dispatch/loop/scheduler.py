@@ -34,7 +34,10 @@ class Scheduler:
         stated_percent: np.ndarray,
         options: DispatchSettings,
         links: Links,
+        earlier: Traffic,
     ) -> None:
+        """`earlier` is traffic that counts for the first round."""
+        self._earlier = earlier
         self.island, self._options, self._links, self._before = island, options, links, seen
         self._feedback = Feedback(island, seen, stated_percent)
         self._most_share = self._share = load_share[island.loads]
@@ -53,7 +56,7 @@ class Scheduler:
 
     def schedule(self) -> None:
         """Find this round's set-points, or give up."""
-        self.traffic, self._rounds = Traffic(), self._rounds + 1
+        self.traffic, self._rounds = Traffic() if self._rounds else self._earlier, self._rounds + 1
         if self._correct():
             return
         if self._rounds <= _ROUNDS_TO_RECONSIDER:

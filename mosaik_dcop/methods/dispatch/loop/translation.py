@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_dcop.methods.dispatch.loop.costs import cost_of, ripple_origin_mw
+from mosaik_dcop.methods.dispatch.loop.costs import ripple_origin_mw
 from mosaik_dcop.methods.dispatch.loop.feedback import Feedback
 from mosaik_dcop.methods.dispatch.loop.island import DispatchIsland
 from mosaik_dcop.methods.dispatch.loop.placement import place_agents
@@ -110,10 +110,7 @@ class IslandProblem:
         return low_mw.clip(-most_mw, most_mw), high_mw.clip(-most_mw, most_mw)
 
     def _dearest_per_mwh(self) -> float:
-        costs = np.array(
-            [cost_of(self._island.model.sources[each]) for each in self._island.sources]
-        )
-        _, c1, c2, e, f = abs(costs.T)
+        _, c1, c2, e, f = abs(self._island.cost).max(axis=1).T * ~self._island.is_steered
         return float((c1 + 2 * c2 * self._high_mw.max(axis=1) + e * f).max()) or 1.0
 
     def _add_source(self, at: int) -> None:
@@ -133,8 +130,9 @@ class IslandProblem:
             low_mw, high_mw = np.clip(
                 [[centre_mw - reach_mw], [centre_mw + reach_mw]], low_mw, high_mw
             )
-        _, c1, c2, e, _ = cost_of(source)
+        _, c1, c2, e, _ = island.cost[at, 0]
         is_plain = not (e or zones or np.isfinite(island.ramp_mw[at])) and min(c1, c2) >= 0
+        is_plain &= np.ptp(island.cost[at, : terms.periods, 1]) == 0
         if np.ptp(high_mw) > 0 and is_plain and low_mw.min() >= 0:
             # Only a Load can have a range for each period, so this source is a negative load.
             most_mw = self._floored(high_mw)
@@ -153,7 +151,9 @@ class IslandProblem:
         """None if the range holds no multiple of the step."""
         island, step_mw = self._island, self._step_mw
         source = island.model.sources[island.sources[at]]
-        c0, c1, c2, e, f = cost_of(source)
+        c0, c1, c2, e, f = island.cost[at, 0]
+        if np.ptp(prices := island.cost[at, : self._terms.periods, 1]):
+            c1 = tuple(prices)
         least_mw = low_mw
         if e and f:
             # The valve-point cost counts from p_min_mw. Moving that by a multiple of π/f keeps

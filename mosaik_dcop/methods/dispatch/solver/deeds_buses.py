@@ -83,12 +83,12 @@ class DeedsBus:
                 f"period 0: a generator at bus '{self.name}' cannot ramp from p_start_mw "
                 f"{generator.p_start_mw:g} to any output that it may have"
             )
-        is_allowed, cost = np.isin(levels, allowed), generator.cost(levels * self.step_mw)
-        lows, worths = [], []
+        is_allowed, lows, worths = np.isin(levels, allowed), [], []
         for period in window:
             reached &= is_allowed
             first, last = np.flatnonzero(reached)[[0, -1]]
             lows.append(int(levels[first]))
+            cost = generator.cost(levels * self.step_mw, period)
             worth = np.where(reached, -self.discount[period] * cost, -np.inf)
             worths.append(worth[first : last + 1])
             reached = maximum_filter1d(reached, 2 * ramp + 1, mode="constant")

@@ -6,6 +6,7 @@ Solvers count power in whole steps of `Problem.step_mw`. Such a count is called 
 import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from itertools import product
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -48,8 +49,8 @@ class Generator(_AtBuses):
     """The most that its output changes from one period to the next."""
     c0: float = 0.0
     """The cost of a period is c0 + c1·p + c2·p² + |e·sin(f·(p_min_mw - p))|."""
-    c1: float = 0.0
-    """The cost per MW."""
+    c1: float | tuple[float, ...] = 0.0
+    """The cost per MW, or a list with one for each period."""
     c2: float = 0.0
     """The cost per MW²."""
     e: float = 0.0
@@ -68,10 +69,11 @@ class Generator(_AtBuses):
                 raise ValueError(f"prohibited_mw [{low:g}, {high:g}] ends before it starts")
         return self
 
-    def cost(self, p_mw: np.ndarray) -> np.ndarray:
-        """The cost of one period at each output."""
+    def cost(self, p_mw: np.ndarray, period: np.ndarray | int) -> np.ndarray:
+        """The cost of a period at each output."""
+        c1 = np.array(self.c1)[period] if isinstance(self.c1, tuple) else self.c1
         ripple = np.abs(self.e * np.sin(self.f * (self.p_min_mw - p_mw)))
-        return self.c0 + self.c1 * p_mw + self.c2 * p_mw**2 + ripple
+        return self.c0 + c1 * p_mw + self.c2 * p_mw**2 + ripple
 
     def levels(self, step_mw: float) -> np.ndarray:
         """The levels within its range and outside its prohibited zones, ascending."""
@@ -169,11 +171,11 @@ class Problem(Section):
     def _periods_agree(self) -> Self:
         if min(self.discount) <= 0:
             raise ValueError(f"discount holds {min(self.discount):g}; each must be above 0")
-        for index, load in enumerate(self.loads):
-            for key, values in (("p_min_mw", load.p_min_mw), ("p_max_mw", load.p_max_mw)):
-                if len(values) != self.periods:
+        for table, keys in (("generators", ["c1"]), ("loads", ["p_min_mw", "p_max_mw"])):
+            for (index, unit), key in product(enumerate(getattr(self, table)), keys):
+                if isinstance(values := getattr(unit, key), tuple) and len(values) != self.periods:
                     raise ValueError(
-                        f"loads.{index}.{key} has {len(values)} values, "
+                        f"{table}.{index}.{key} has {len(values)} values, "
                         f"but discount has {self.periods} periods"
                     )
         return self
@@ -270,7 +272,7 @@ class Problem(Section):
         """The objective of a schedule given as [generator, period] and [load, period]."""
         per_period = np.zeros(self.periods)
         for generator, p_mw in zip(self.generators, generation_mw, strict=True):
-            per_period -= generator.cost(np.asarray(p_mw))
+            per_period -= generator.cost(np.asarray(p_mw), np.arange(self.periods))
         for load, p_mw in zip(self.loads, load_mw, strict=True):
             per_period += load.utility(np.asarray(p_mw))
         return float(per_period @ self.discount)

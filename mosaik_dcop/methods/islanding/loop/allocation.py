@@ -180,8 +180,9 @@ class _AllocationDcop:
         local, used_mw = self._state.local, self._scale.quantum_mw * _array(levels)
         costs = -bonus * used_mw
         if p_mw > 0:
-            relief = min(self._capacities.penalty.real, _REVERSE_FLOW_BONUS * self._whole.priority)
-            costs -= relief * used_mw
+            penalty, mvar_per_mw = self._capacities.penalty, local.infeeds[position].mva.imag / p_mw
+            relief = penalty.real + penalty.imag * max(mvar_per_mw, 0)
+            costs -= min(relief, _REVERSE_FLOW_BONUS * self._whole.priority) * used_mw
             costs += self._losses(
                 local.inner_pu_per_mw / 2, np.maximum(local.demand_mw - used_mw, 0)
             )

@@ -42,6 +42,8 @@ class Capacities:
         """Rule the rejected choice out. False if nothing was left to tighten."""
         limits = self.edge_mw, self.unit_mw, self.infeed_share, self.export_mw, self.counted_mw
         before = [each.copy() for each in limits]
+        reactive_first = sorted(verdict.violations, key=lambda each: each.kind != "source_q")
+        verdict = replace(verdict, violations=tuple(reactive_first))
         _Rejection(self, choice, verdict).rule_out(choice, verdict)
         return any((new != old).any() for new, old in zip(limits, before, strict=True))
 
@@ -73,6 +75,7 @@ class _Rejection(RadialFeedback):
         super().__init__(capacities.network)
         self._capacities, self._choice, self._verdict = capacities, choice, verdict
         self._relieved_feeders: set[tuple[str, int]] = set()
+        self._recounted: set[int] = set()
 
     def _voltage(self, node: int, violation: Violation) -> None:
         """Tighten the deepest edge on the path whose flow can cure it: that costs the least."""
@@ -120,7 +123,8 @@ class _Rejection(RadialFeedback):
         absorbs = violation.kind == "source_q" and excess < 0
         is_standby = not (former.external or former.own_mva)
         if violation.kind == "source_p":
-            self._limit(root, flow.inflow_mva[root].real - excess, export=excess < 0)
+            if position not in self._recounted:  # else the losses will change with the loads
+                self._limit(root, flow.inflow_mva[root].real - excess, export=excess < 0)
         elif (absorbs or violation.kind == "diverged") and is_standby and _any_runs(units):
             unit_mw[position] = 0  # it works against another unit's voltage, whatever the load
         elif violation.kind == "diverged":
@@ -150,6 +154,7 @@ class _Rejection(RadialFeedback):
         if more_mw @ shares < excess_mvar * mw_per_mvar:
             return False
         counted_mw += more_mw
+        self._recounted.add(former)
         return True
 
     def _scale(self, node: int, factor: float, by_current: bool) -> None:

@@ -16,6 +16,10 @@ from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.backends import assembly
 from mosaik_dcop.plant.backends.interface import Backend, Exposure, Grid, PowerFlow, SourceData
 from mosaik_dcop.plant.backends.pandapower import elements
+from mosaik_dcop.plant.backends.pandapower.additions import (
+    add_scenario_rows,
+    require_known_profiles,
+)
 from mosaik_dcop.plant.backends.pandapower.elements import names_of, read_column, read_rows
 from mosaik_dcop.plant.backends.pandapower.power_flow import BalancedPowerFlow
 from mosaik_dcop.plant.backends.pandapower.replay import net_in_state
@@ -61,6 +65,7 @@ class PandapowerBackend(Backend):
         if not len(self.net.bus):
             raise InputError("grid: the net has no bus")
         net = without_results(self.net)
+        add_scenario_rows(net, settings)
         if settings.switches == "every-line" and len(net.switch):
             elements.add_line_switches(net)
         tables = {table: read_rows(net, table) for table in _TABLES}
@@ -104,8 +109,10 @@ class PandapowerBackend(Backend):
     def as_text(self) -> str:
         return pp.to_json(without_results(self.net))
 
-    def own_profiles(self, start: datetime) -> Profiles | None:
-        return _simbench_year(self.net, start) if self.net.get("profiles") else None
+    def own_profiles(self, grid: Grid) -> Profiles | None:
+        assert isinstance(grid, PandapowerGrid)
+        sheets = self.net.get("profiles")
+        return _simbench_year(grid, sheets) if sheets else None
 
 
 def without_results(net: pp.pandapowerNet) -> pp.pandapowerNet:
@@ -148,11 +155,13 @@ def _points(geo: Any) -> np.ndarray:
     return points[np.isfinite(points)]
 
 
-def _simbench_year(net: pp.pandapowerNet, start: datetime) -> Profiles:
+def _simbench_year(grid: PandapowerGrid, year: Mapping[str, pd.DataFrame]) -> Profiles:
     """SimBench's relative profiles of 2016, entered at the start's day and time of year."""
-    sheets = [sheet.drop(columns="time") for sheet in net.profiles.values() if len(sheet)]
+    net, start = grid.net, grid.settings.start
+    sheets = [sheet.drop(columns="time") for sheet in year.values() if len(sheet)]
     relative = pd.concat(sheets, axis=1)
     relative = relative.loc[:, ~relative.columns.duplicated()]
+    require_known_profiles(grid.settings, relative.columns)
     bindings = []
     for table, column, suffix in (
         ("load", "p_mw", "_pload"),

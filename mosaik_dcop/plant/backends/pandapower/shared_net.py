@@ -14,6 +14,7 @@ from pandapower.auxiliary import ppException
 
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.plant.backends.interface import Grid, Injections, Topology
+from mosaik_dcop.plant.backends.pandapower.additions import add_scenario_rows
 from mosaik_dcop.plant.backends.pandapower.backend import (
     PandapowerBackend,
     PandapowerGrid,
@@ -25,6 +26,7 @@ from mosaik_dcop.plant.backends.pandapower.meters import NetMeters
 from mosaik_dcop.plant.backends.pandapower.net_state import WorkingNet
 from mosaik_dcop.plant.backends.shared import ResultColumns, SharedGrid
 from mosaik_dcop.plant.profiles import SETTABLE, Values
+from mosaik_dcop.plant.settings import GridSettings
 from mosaik_dcop.plant.step_state import StepState
 from mosaik_dcop.protocol import Elements
 
@@ -72,6 +74,9 @@ class SharedNet(SharedGrid):
 
     def set_in_service(self, table: str, index: int, in_service: bool) -> None:
         self.net[table].loc[index, "in_service"] = in_service
+
+    def add_scenario_rows(self, settings: GridSettings) -> None:
+        add_scenario_rows(self.net, settings)
 
     def add_gen(self, bus: int) -> int:
         if bus not in self.net.bus.index:

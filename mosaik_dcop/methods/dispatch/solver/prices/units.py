@@ -38,8 +38,9 @@ class PricedUnit:
     def generating(cls, generator: Generator, step_mw: float, discount: np.ndarray) -> "PricedUnit":
         levels, first = generator.levels(step_mw), generator.first_levels(step_mw)
         worth = np.full((len(discount), levels[-1] - levels[0] + 1), -np.inf)
-        worth[0, first - levels[0]] = -discount[0] * generator.cost(first * step_mw)
-        worth[1:, levels - levels[0]] = -np.outer(discount[1:], generator.cost(levels * step_mw))
+        worth[0, first - levels[0]] = -discount[0] * generator.cost(first * step_mw, 0)
+        later = np.arange(1, len(discount))[:, None]
+        worth[1:, levels - levels[0]] = -discount[later] * generator.cost(levels * step_mw, later)
         return cls(worth, int(levels[0]), generator.ramp_levels(step_mw))
 
     @classmethod

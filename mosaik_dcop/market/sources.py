@@ -1,0 +1,137 @@
+"""What a site's sources offer: their own limits, energy and costs, as a linear programme."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mosaik_dcop.market.data import MarketTerms, Site, SiteSource
+from mosaik_dcop.market.programme import FALL, LEVEL, RISE, Programme
+
+# What breaks ties between plans that serve as much, per MWh and as a share of the lowest priority:
+# infeed is used first, then sources with no energy limit, then charge, and fuel last.
+INFEED_BONUS = 0.003
+_RUNNING_COST = 0.003
+_WEAR_COST = 0.001
+_CHARGE_WORTH = 0.01
+_FUEL_WORTH = 0.012
+
+_COST_ROWS = 3
+"""A rising cost is cut into three pieces for each of these rows."""
+
+
+class Range(NamedTuple):
+    """What a source tells the root before the prices are sought. Powers are for now."""
+
+    low_mw: float
+    high_mw: float
+    high_mvar: float
+    can_form: bool
+    forms: bool
+    is_external: bool
+    cheapest_per_mwh: float
+    dearest_per_mwh: float
+    """NaN for a store, and where costs do not count."""
+    source: tuple[str, int]
+    """Its site, and its place there."""
+
+
+class Guidance(NamedTuple):
+    """What the root tells the sources of a pool."""
+
+    loss_share: float
+    usable_share: float
+    """Of their power in the first period."""
+    peak_mw: float
+    """No source can be of use beyond this."""
+    unit_worth: float
+    """The lowest priority; or where costs count, the price at which charge can be replaced."""
+    is_on_grid: bool
+
+
+def range_of(source: SiteSource, name: tuple[str, int]) -> Range:
+    prices = [np.nan] if source.recharges or source.price_per_mwh is None else source.price_per_mwh
+    return Range(
+        float(source.low_mw[0]),
+        float(source.high_mw[0]),
+        source.high_mvar,
+        source.can_form,
+        source.forms,
+        source.is_external,
+        float(np.min(prices)),
+        float(np.max(prices)),
+        name,
+    )
+
+
+def offer_of(site: Site, source: SiteSource, terms: MarketTerms, guidance: Guidance) -> Programme:
+    is_open, hours = terms.is_open(site.pool), terms.hours[terms.period]
+    low_mw = source.low_mw[terms.period].clip(-guidance.peak_mw, 0) * is_open
+    high_mw = source.high_mw[terms.period].clip(0, guidance.peak_mw) * is_open
+    high_mw[0] *= guidance.usable_share
+    if source.follows_weather:
+        high_mw *= terms.infeed_factor()
+    counted_h = hours * ~terms.is_cautious
+    if np.isnan(source.capacity_mwh):
+        return _unlimited(source, terms, guidance, low_mw, high_mw, counted_h)
+
+    offer, efficiency = Programme.empty(1, 0, len(hours)), source.efficiency
+    # Counted in what the horizon can use, a vast tank leaves the numbers near 1.
+    usable_mwh = max((high_mw @ hours) / efficiency, 1e-9)
+    stored_mwh = min(source.stored_mwh, 2 * usable_mwh)
+    room_mwh = source.capacity_mwh - source.stored_mwh if source.recharges else stored_mwh
+    size_mwh = max(stored_mwh + min(room_mwh, usable_mwh - low_mw @ hours), 1e-9)
+    offer.start[0] = stored_mwh / size_mwh
+    offer.link[LEVEL] = terms.days[terms.period] if source.recharges else 1
+    offer.link[RISE] = -low_mw * source.recharges * hours * efficiency / size_mwh
+    offer.link[FALL] = high_mw * hours / efficiency / size_mwh
+    offer.feed_mw[RISE] = low_mw * source.recharges * (1 + guidance.loss_share)
+    offer.feed_mw[FALL] = high_mw
+    cost, left_worth = _energy_terms(source, terms, guidance)
+    offer.worth[FALL] = -cost * high_mw * counted_h
+    last = len(terms.hours) - 1
+    offer.worth[LEVEL, 0, last] = left_worth * efficiency * size_mwh * offer.link[LEVEL, 0, last]
+    return offer
+
+
+def output_mw(fed_mw: np.ndarray, source: SiteSource, guidance: Guidance) -> np.ndarray:
+    """A store's own power, without the losses that its charging causes on the way."""
+    return np.where(source.recharges & (fed_mw < 0), fed_mw / (1 + guidance.loss_share), fed_mw)
+
+
+def _energy_terms(
+    source: SiteSource, terms: MarketTerms, guidance: Guidance
+) -> tuple[np.ndarray | float, float]:
+    """The cost of a MWh that it gives, and the worth of one that it could still give at the end."""
+    unit, prices = guidance.unit_worth, source.price_per_mwh
+    if not terms.by_cost:
+        return _WEAR_COST * unit, (_CHARGE_WORTH if source.recharges else _FUEL_WORTH) * unit
+    if not source.recharges:
+        return 0.0 if prices is None else prices[terms.period], _FUEL_WORTH * unit
+    # An island's store is worth a little less than the fuel that it saves, or it would never run.
+    usual = unit / source.efficiency if guidance.is_on_grid else unit * source.efficiency * 0.99
+    return _WEAR_COST * unit, usual - _WEAR_COST * unit / 2 if prices is None else prices[-1]
+
+
+def _unlimited(
+    source: SiteSource,
+    terms: MarketTerms,
+    guidance: Guidance,
+    low_mw: np.ndarray,
+    high_mw: np.ndarray,
+    hours: np.ndarray,
+) -> Programme:
+    offer = Programme.empty(0, 1 + _COST_ROWS * bool(source.c2), len(hours))
+    pieces = offer.worth[..., 0].size - 1
+    if source.price_per_mwh is not None:
+        price = source.price_per_mwh[terms.period]
+    elif source.follows_weather:
+        price = -INFEED_BONUS * guidance.unit_worth * (terms.period == 0)
+    else:
+        cost = _RUNNING_COST if terms.keeps_stores_full else 3 * _FUEL_WORTH
+        price = np.full(len(hours), cost * guidance.unit_worth)
+    middle_mw = (np.arange(pieces)[:, None] + 0.5) * high_mw / pieces
+    feed_mw = np.r_[[low_mw], np.tile(high_mw / pieces, (pieces, 1))]
+    prices = np.r_[[price], price + 2 * source.c2 * middle_mw]
+    offer.feed_mw[:] = feed_mw.reshape(offer.feed_mw.shape)
+    offer.worth[:] = -(prices * feed_mw * hours).reshape(offer.worth.shape)
+    return offer

@@ -1,0 +1,1 @@
+"""What the agents believe of the time ahead."""
