@@ -147,7 +147,8 @@ class Controller:
         last = yield from in_stages(rounds, goal, self._planner.sizes if may_refuse else None)
         if last and plan_key(last.plan) == plan_key(goal.plan):
             return replace(last, economics=goal.economics)
-        self._pending = pending if last else None
+        # An energy plan is made anew in the next step, and goes on from there.
+        self._pending = pending if last and not rounds.energy_plan else None
         return last
 
     def _conclude(self, rounds: Rounds, reason: str, in_force: Trial) -> Command:

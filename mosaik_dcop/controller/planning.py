@@ -64,7 +64,7 @@ class Planner:
         must_switch = bool(cause.trouble or cause.method_is_due)
 
         def switch(briefs: Sequence[Brief]) -> Dialogue[Trial]:
-            if len(briefs) == 1:
+            if briefs[0].followers is None:
                 briefs = self._with_pooling(seen, briefs[0])
             return self._reconfigure(rounds, start, briefs, cause.method_is_due)
 
@@ -78,7 +78,7 @@ class Planner:
             return goal
         brief = replace(brief, priority=self._model.loads.priority)
         if self.energy and self.energy.schedule:
-            brief = self.energy.schedule.held_to(goal.seen, brief)
+            brief = self.energy.schedule.held_to(goal.seen, brief, self._reserve)
         found = yield from run_method(
             rounds, "dispatch", self.dispatch, self._communication, goal, brief, lambda ok: ok[-1]
         )
@@ -130,7 +130,7 @@ class Planner:
                 break
         if found and found.holds and method_is_due:
             return found
-        is_allowed = (served_share(model, start.seen) <= brief.load_most + 1e-9).all()
+        is_allowed = any(each.allows(model, start.seen) for each in briefs)
         if found and (not (start.holds and is_allowed) or worth(found) > worth(start)):
             found = yield from make_safe(rounds, found)
         if not (is_allowed or (found and found.holds)):

@@ -26,6 +26,7 @@ class Memory(NamedTuple):
 
     tree: Tree
     first_priority: float
+    has_lower_priorities: bool
 
 
 class SiteResult(NamedTuple):
@@ -83,7 +84,7 @@ async def _agent(mailbox: Mailbox, given: _Input) -> SiteResult:
     sources = _Sources(mailbox, given)
     if tree.parent is None:
         search, shares, pools = await Auction(
-            sources.ask_all, bid, given.terms, memory.first_priority
+            sources.ask_all, bid, given.terms, memory.first_priority, memory.has_lower_priorities
         ).run()
         await sources.ask_all("settle", pools, search)
     else:
@@ -106,8 +107,10 @@ async def _agent(mailbox: Mailbox, given: _Input) -> SiteResult:
 
 async def _meet(mailbox: Mailbox, given: _Input, is_root: bool) -> Memory:
     tree = await spanning_tree(mailbox, given.lines, is_root)
-    own = max((load.priority for load in given.site.loads if load.demand_mw.any()), default=0.0)
-    return Memory(tree, await all_reduce(mailbox, tree, own, max) or 1.0)
+    own = [(load.priority, -load.priority) for load in given.site.loads if load.demand_mw.any()]
+    highest = np.max([(0, -np.inf), *own], axis=0)
+    first, minus_last = await all_reduce(mailbox, tree, highest, np.maximum)
+    return Memory(tree, float(first) or 1.0, bool(-minus_last < first))
 
 
 class _Sources:

@@ -43,8 +43,14 @@ class _Search(NamedTuple):
 
 class Auction:
     def __init__(
-        self, ask: AskSources, bid: Bid, terms: MarketTerms, first_priority: float
+        self,
+        ask: AskSources,
+        bid: Bid,
+        terms: MarketTerms,
+        first_priority: float,
+        has_lower_priorities: bool,
     ) -> None:
+        self._is_ranked = has_lower_priorities
         self._ask_sources, self._bid, self._terms = ask, bid, terms
         self._first_priority, self._searches = first_priority, 0
 
@@ -63,6 +69,9 @@ class Auction:
                 continue
             tried.append(shares)
             outcome = self._absorbed(relaxed, shares) or await self._clear(shares)
+            if not any(shares.values()):
+                # Or a horizon that rolls on with no known repair could keep all dark for ever.
+                outcome = outcome._replace(score=outcome.score - self._worth_a_light)
             if best is None or outcome.score > best[0].score:
                 best = outcome, shares
             if best[0].score >= relaxed.score - self._worth_a_switching:
@@ -77,7 +86,9 @@ class Auction:
         answers = await self._ask_sources("ranges", [None] * len(terms.island))
         self._ranges = [(pool, Range(*each)) for pool, each in answers]
         self._pools = [
-            PoolDemand(k, bid, [each for pool, each in self._ranges if pool == k], terms)
+            PoolDemand(
+                k, bid, [each for pool, each in self._ranges if pool == k], terms, self._is_ranked
+            )
             for k in range(len(terms.island))
         ]
         ranges = [each for _, each in self._ranges]
@@ -93,6 +104,7 @@ class Auction:
         self._tolerance = _TOLERANCE * self._unit_worth * peak_mw * terms.hours.sum() / 4
         least = min((b[1] * b[2] for b in bid.blocks if b[1] > 0), default=0.0)
         self._worth_a_switching = 0.2 * INTERRUPTION_H * least + 10 * self._tolerance
+        self._worth_a_light = 10 * self._worth_a_switching * (least > 0)
         stores_mw = sum(-each.low_mw for each in ranges if not each.is_external)
         self._guidance = [
             Guidance(

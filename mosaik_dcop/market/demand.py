@@ -11,6 +11,8 @@ from mosaik_dcop.market.sources import INFEED_BONUS, Range
 
 INTERRUPTION_H = 0.5
 """Switching a load off costs as much as this long without it."""
+_URGENCY_H = 1.0
+"""The first priority is worth this many more hours now. If it cannot last, it goes off late."""
 _PICK_UP_H = 0.002
 _FIRST_PRIORITY_MARGIN = 0.03
 """Kept on top of its forecast demand, for losses and for peaks within a period."""
@@ -29,7 +31,11 @@ _INFEED, _SHORTAGE, _SURPLUS = range(3)
 class PoolDemand:
     """Arrays over time run along `MarketTerms.period`."""
 
-    def __init__(self, pool: int, bid: Bid, ranges: list[Range], terms: MarketTerms) -> None:
+    def __init__(
+        self, pool: int, bid: Bid, ranges: list[Range], terms: MarketTerms, is_ranked: bool
+    ) -> None:
+        """`is_ranked` says that the first priority is not the only one."""
+        self._is_ranked = is_ranked
         self._terms, self._is_open, count = terms, terms.is_open(pool), len(terms.hours)
         self.groups = sorted(LoadGroup(*each) for each in bid.groups if each[0] == pool)
         self.blocks = {
@@ -95,6 +101,8 @@ class PoolDemand:
         offer.feed_mw[LEVEL, :chains] = -drawn_mw * (1 + self.loss_share)
         offer.worth[LEVEL, :chains] = self._weighted_mw * counts * weight * hours
         offer.worth[LEVEL, :chains, 0] *= 1 + _CAUTIOUS_WEIGHT * is_first[:, 0] * is_cautious.any()
+        if self._is_ranked:
+            offer.worth[LEVEL, :chains, 0] += _URGENCY_H * self._weighted_mw[:, 0] * is_first[:, 0]
         for row, group in enumerate(self.groups):
             if group.state == LoadState.HELD:
                 held = _HELD_SHARE * first_priority * self.demand_mw[row, 0] * hours[0]

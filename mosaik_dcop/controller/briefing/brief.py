@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mosaik_dcop.controller.briefing.calm import served_share
 from mosaik_dcop.controller.briefing.followers import Followers
 from mosaik_dcop.protocol import Conditions, GridModel, Observation, Plan
 
@@ -53,6 +54,12 @@ class Brief:
         if (plan.load_share <= self.load_most).all():
             return plan
         return replace(plan, load_share=np.minimum(plan.load_share, self.load_most))
+
+    def allows(self, model: GridModel, seen: Observation) -> bool:
+        """Whether a state takes no more, of loads and sources, than it may."""
+        most_mw = np.nan if self.source_range_mw is None else self.source_range_mw[1]
+        is_over = (seen.flow.source_mva.real > most_mw).any()
+        return bool((served_share(model, seen) <= self.load_most + 1e-9).all() and not is_over)
 
     def worth_mw(self, seen: Observation, load_share: np.ndarray) -> float:
         demand_mw = np.maximum(seen.conditions.load_mva.real, 0)

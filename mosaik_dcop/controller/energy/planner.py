@@ -13,6 +13,7 @@ from mosaik_dcop.controller.communication import Communication
 from mosaik_dcop.controller.energy.pools import find_clusters, outlook_of
 from mosaik_dcop.controller.energy.schedule import EnergySchedule
 from mosaik_dcop.controller.energy.sites import Sites, Stakes, firm_loads
+from mosaik_dcop.controller.energy.tied_loads import find_reach
 from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.market import LoadState, MarketTerms
@@ -54,6 +55,7 @@ class EnergyPlanner:
         self._reserve, self._sites, self._recharges = reserve, Sites(model), model.stores.recharges
         self._source_bus = np.array([source.bus for source in model.sources], int)
         self._is_external = np.array([source.external for source in model.sources], bool)
+        self._has_tied_loads = not model.loads.switchable.all()
         self._is_limited = ~np.isnan(model.stores.capacity_mwh)
         self._unlimited = self._limits = _NetworkLimits(
             np.inf,
@@ -88,10 +90,15 @@ class EnergyPlanner:
         """The schedule on the present switches if that holds, else on those of the method."""
         if start.seen.conditions.t_s >= self._limits.until_s:
             self._limits = self._unlimited
+        elif self._has_tied_loads:  # only the method can shed those, so it must stay in play
+            self._limits = replace(self._limits, as_switched=self._unlimited.as_switched)
         outlook = yield from rounds.outlook()
+        priority, part = find_reach(self._model, outlook, start.seen)
+        ends = part[self._model.branches.from_bus], part[self._model.branches.to_bus]
+        outlook = replace(outlook, branch_usable=outlook.branch_usable & (ends[0] == ends[1]))
 
         def ration(seen: Observation, headroom: float = _HEADROOMS[0]) -> EnergySchedule:
-            stakes = self._stakes(rounds.standing.seen, seen, brief)
+            stakes = self._stakes(rounds.standing.seen, seen, brief, priority)
             self.schedule = self._clear(
                 rounds, outlook, seen, stakes, self._limits.as_switched, headroom
             )
@@ -109,10 +116,10 @@ class EnergyPlanner:
         assert schedule is not None
         self._report(rounds, schedule)
         if schedule.covers.any():
-            found = yield from switch((schedule.pooled(brief), schedule.loads_only(brief)))
+            found = yield from switch(schedule.briefs(brief, self._reserve))
             tried = yield from follow(found, schedule.reclosed(found.seen.plan, start.seen.plan))
             if not (tried and tried.holds):
-                self._learn(schedule, found.seen, tried)
+                self._learn(schedule, found.seen, tried, bars_all=self._has_tied_loads)
             elif not self._has_unplanned_island(tried.seen):
                 return tried
             else:
@@ -123,7 +130,11 @@ class EnergyPlanner:
                 return found
         ration(found.seen)
         tried = yield from follow(found, found.seen.plan)
-        return tried if tried and tried.holds else found
+        if tried and tried.holds:
+            return tried
+        if self.schedule and self.schedule.covers.any():
+            self._learn(self.schedule, found.seen, tried, bars_all=True)
+        return found
 
     def store_surplus(self, rounds: Rounds, start: Trial) -> Dialogue[Trial]:
         """With no plan over time: charge an island's stores before any infeed is curtailed."""
@@ -227,7 +238,9 @@ class EnergyPlanner:
             schedule.traffic = Traffic.side_by_side(traffics)
         return schedule
 
-    def _stakes(self, standing: Observation, seen: Observation, brief: Brief) -> Stakes:
+    def _stakes(
+        self, standing: Observation, seen: Observation, brief: Brief, priority: np.ndarray
+    ) -> Stakes:
         loads, now, share = self._model.loads, seen.conditions, served_share(self._model, standing)
         most = np.minimum(brief.load_most, self._limits.load_most)
         is_switched = (self._limits.as_switched | self._shares_a_grid(seen))[loads.bus]
@@ -245,19 +258,26 @@ class EnergyPlanner:
             LoadState.ON,
         )
         share, most = (np.where(is_firm | is_tied, 1, each) for each in (share, most))
-        return Stakes(state, share, most, self._limits.infeed_most_mw, self._reserve)
+        return Stakes(state, priority, share, most, self._limits.infeed_most_mw, self._reserve)
 
-    def _learn(self, schedule: EnergySchedule, found: Observation, tried: Trial | None) -> None:
-        """Plan within what the method has delivered, for a while."""
+    def _learn(
+        self, schedule: EnergySchedule, found: Observation, tried: Trial | None, bars_all: bool
+    ) -> None:
+        """Plan within what the method has delivered, for a while.
+
+        With `bars_all`, not even a load that the method was not asked for may get more.
+        """
         loads, old, now = self._model.loads, self._limits, found.conditions
         share = served_share(self._model, found)
-        is_refused = schedule.covers[loads.bus] & (share < schedule.load_share - 1e-6)
-        is_refused &= now.load_mva.real > 0
+        is_ours = schedule.covers[loads.bus] & (now.load_mva.real > 0)
+        is_refused = is_ours & (share < schedule.load_share - 1e-6)
+        is_first = loads.priority == loads.priority.max(initial=0)
+        is_first &= not is_first.all()
+        is_urgent = (is_refused & is_first & (share == 0)).any()
+        is_refused = (is_ours if bars_all else is_refused) & ~is_first
         kinds = {each.kind for each in tried.seen.objections} if tried else set()
         is_curtailed = found.plan.infeed_share < schedule.infeed_share - 0.02
         is_curtailed &= bool(kinds & {"overvoltage", "overload", "pickup", "backfeed"})
-        is_urgent = (loads.priority[is_refused] == loads.priority.max(initial=0)).any()
-        is_urgent &= np.ptp(loads.priority) > 0 if len(loads) else False
         self._limits = _NetworkLimits(
             min(old.until_s, now.t_s + (0 if is_urgent else _TRUSTED_S)),
             old.as_switched | schedule.covers,

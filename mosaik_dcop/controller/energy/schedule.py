@@ -12,6 +12,7 @@ from mosaik_dcop.protocol import EnergyPlan, GridModel, Mode, Observation, Plan
 
 _LEEWAY = 0.05
 """A method may have the sources exceed the plan by this share of the load, for its losses."""
+_UNWANTED_WORTH = 1e-3
 _IDLE_SHARE = 2e-3
 """A source's output counts as none below this share of what it could make."""
 
@@ -82,35 +83,37 @@ class EnergySchedule:
                 closed[model.switches.branch == branch] = True
         return replace(plan, switch_closed=closed)
 
-    def loads_only(self, brief: Brief) -> Brief:
-        """The brief that allows the scheduled loads, from any source."""
-        is_free = self._model.loads.switchable & (self._now.load_forced < 0)
-        ours = self.covers[self._model.loads.bus]
-        most = np.where(ours & is_free, self.load_share, brief.load_most)
-        # A load with no switch can be shed only with its zone.
-        priority = brief.priority * np.where(ours & (self.load_share == 0), 1e-3, 1)
-        return replace(brief, load_most=most, priority=priority)
-
-    def pooled(self, brief: Brief) -> Brief:
-        """The brief that allows the scheduled loads, with the sources as scheduled."""
-        leader, leeway_mw = self._leaders(), self._leeway_mw()
+    def briefs(self, brief: Brief, reserve: float) -> list[Brief]:
+        """What to ask of a method: the scheduled loads from the scheduled sources, or else any."""
+        loads, leader, leeway_mw = self._model.loads, self._leaders(), self._leeway_mw()
+        is_free, ours = loads.switchable & (self._now.load_forced < 0), self.covers[loads.bus]
+        # A load with no switch can be shed only with its zone, so only the sources can limit it.
+        is_unwanted = ours & (self.load_share == 0)
+        loads_only = replace(
+            brief,
+            load_most=np.where(ours & is_free, self.load_share, brief.load_most),
+            priority=brief.priority * np.where(is_unwanted, _UNWANTED_WORTH, 1),
+        )
         output_mw = self.source_mw * self._is_active()
-        high_mw = np.where(leader >= 0, output_mw.clip(0) + leeway_mw, np.nan)
-        return replace(
-            self.loads_only(brief),
-            source_range_mw=np.array([np.where(leader >= 0, -leeway_mw, np.nan), high_mw]),
+        range_mw = np.array([-leeway_mw, (output_mw.clip(0) + leeway_mw) / (1 - reserve)])
+        pooled = replace(
+            loads_only,
+            source_range_mw=np.where(leader >= 0, range_mw, np.nan),
             followers=Followers(self._model, leader, output_mw),
         )
+        return [pooled] if (is_unwanted & ~loads.switchable).any() else [pooled, loads_only]
 
-    def held_to(self, seen: Observation, brief: Brief) -> Brief:
+    def held_to(self, seen: Observation, brief: Brief, reserve: float) -> Brief:
         """The brief that keeps the loads of `seen`, and its output of each limited source."""
         assert self._model.stores is not None
         is_held = self.covers[self._source_bus] & ~np.isnan(self._model.stores.capacity_mwh)
         made_mw = np.where(is_held, seen.flow.source_mva.real, np.nan)
         is_off = self.covers[self._model.loads.bus] & (seen.plan.load_share == 0)
-        leeway_mw = self._leeway_mw() / 5 * np.array([[-1], [1]])
-        most = np.where(is_off, 0, brief.load_most)
-        return replace(brief, load_most=most, source_range_mw=made_mw + leeway_mw)
+        leeway_mw = self._leeway_mw() / 5
+        range_mw = np.array([made_mw - leeway_mw, (made_mw + leeway_mw) / (1 - reserve)])
+        return replace(
+            brief, load_most=np.where(is_off, 0, brief.load_most), source_range_mw=range_mw
+        )
 
     def _leaders(self) -> np.ndarray:
         """Per source, the one that forms its pool; −1 where it is off, or the pool has no use."""

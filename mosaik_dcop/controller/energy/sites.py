@@ -29,6 +29,7 @@ class Stakes:
     """What loads, infeeds and sources bring to the market, besides the outlook."""
 
     load_state: np.ndarray
+    load_priority: np.ndarray
     load_share: np.ndarray
     """Now."""
     load_most: np.ndarray
@@ -128,7 +129,7 @@ class Sites:
         loads, scale = self._model.loads, np.where(stakes.load_most > 0, stakes.load_most, 1)
         columns = (
             stakes.load_state.tolist(),
-            loads.priority.tolist(),
+            stakes.load_priority.tolist(),
             outlook.load_mw[:, :count] * scale[:, None],
             (seen.conditions.load_mva.imag * scale).tolist(),
             np.minimum(stakes.load_share / scale, 1).tolist(),
@@ -200,6 +201,5 @@ class Sites:
 def firm_loads(model: GridModel, load_share: np.ndarray, reserve: float) -> Stakes:
     """Stakes with which the market decides on no load."""
     states = np.full(len(model.loads), LoadState.FIRM)
-    return Stakes(
-        states, load_share, np.ones(len(states)), np.full(len(model.infeeds), np.inf), reserve
-    )
+    most, most_mw = np.ones(len(states)), np.full(len(model.infeeds), np.inf)
+    return Stakes(states, model.loads.priority, load_share, most, most_mw, reserve)
