@@ -113,6 +113,7 @@ class Auction:
                 peak_mw + sum(e.high_mw for e in ranges if e.high_mw < np.inf) + stores_mw,
                 self._unit_worth,
                 any(each.is_external for each in ranges),
+                pool.idling_mwh,
             )
             for pool in self._pools
         ]

@@ -24,6 +24,8 @@ _HELD_SHARE = 0.8
 _SHORTAGE_WEIGHT = 10.0
 _USUAL_LOSS_SHARE, _MOST_LOSS_SHARE = 0.03, 0.15
 _LEAST_METERED_SHARE = 0.01
+_IDLING_SHARE = 0.005
+"""Of the infeed that is used. A generator that cannot absorb power makes this much beside it."""
 
 _INFEED, _SHORTAGE, _SURPLUS = range(3)
 
@@ -57,7 +59,13 @@ class PoolDemand:
         ).sum(axis=0)
         all_mw = self.demand_mw.sum(axis=0) * terms.demand_factor() + abs(self._firm_mw)
         self.peak_mw = float(2 * (all_mw + self.infeed_mw).max() + abs(self._idle_mw))
-        self.headroom_mw = terms.headroom * min(all_mw[0], self.high_mw + self.infeed_mw[0])
+        headroom_mw = terms.headroom * min(all_mw[0], self.high_mw + self.infeed_mw[0])
+        self.headroom_mw = min(headroom_mw, (self.high_mw - self.low_mw) / 2)
+        self.idling_mwh = 0.0
+        if not (terms.by_cost or any(each.recharges for each in ranges)):
+            fed_mw = np.minimum(all_mw, self.infeed_mw)[:count]
+            last_step_mwh = 3 * fed_mw.max() * terms.hours[0]  # it needs room to err then too
+            self.idling_mwh = _IDLING_SHARE * (fed_mw @ terms.hours + last_step_mwh)
 
         self.start = np.zeros(len(self.groups))
         """The share of each group's present demand that is on."""
@@ -114,6 +122,7 @@ class PoolDemand:
         offer.start[:] = self.start
 
         firm_mw = (self._firm_mw * (1 + self.loss_share) + self._idle_mw) * self._is_open
+        firm_mw[0] += max(self.headroom_mw - self.high_mw, 0)  # an empty store errs by charging
         slack_mw = self.peak_mw * self._is_open
         offer.feed_mw[:, -1] = self.infeed_mw, slack_mw, -slack_mw
         offer.worth[_INFEED, -1, 0] = INFEED_BONUS * unit_worth * self.infeed_mw[0] * hours[0]

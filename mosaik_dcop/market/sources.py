@@ -28,6 +28,7 @@ class Range(NamedTuple):
     can_form: bool
     forms: bool
     is_external: bool
+    recharges: bool
     cheapest_per_mwh: float
     dearest_per_mwh: float
     """NaN for a store, and where costs do not count."""
@@ -46,6 +47,8 @@ class Guidance(NamedTuple):
     unit_worth: float
     """The lowest priority; or where costs count, the price at which charge can be replaced."""
     is_on_grid: bool
+    idling_mwh: float
+    """What a generator keeps back, to form the island while it lives on infeed."""
 
 
 def range_of(source: SiteSource, name: tuple[str, int]) -> Range:
@@ -57,6 +60,7 @@ def range_of(source: SiteSource, name: tuple[str, int]) -> Range:
         source.can_form,
         source.forms,
         source.is_external,
+        source.recharges,
         float(np.min(prices)),
         float(np.max(prices)),
         name,
@@ -77,7 +81,8 @@ def offer_of(site: Site, source: SiteSource, terms: MarketTerms, guidance: Guida
     offer, efficiency = Programme.empty(1, 0, len(hours)), source.efficiency
     # Counted in what the horizon can use, a vast tank leaves the numbers near 1.
     usable_mwh = max((high_mw @ hours) / efficiency, 1e-9)
-    stored_mwh = min(source.stored_mwh, 2 * usable_mwh)
+    kept_mwh = source.can_form * guidance.idling_mwh / efficiency
+    stored_mwh = min(max(source.stored_mwh - kept_mwh, 0), 2 * usable_mwh)
     room_mwh = source.capacity_mwh - source.stored_mwh if source.recharges else stored_mwh
     size_mwh = max(stored_mwh + min(room_mwh, usable_mwh - low_mw @ hours), 1e-9)
     offer.start[0] = stored_mwh / size_mwh
