@@ -12,7 +12,7 @@ sources:
 loads:
   - {load: 22, priority: 10}
 
-# With this section, a plan that would pass a limit is rejected.
+# With this section, a plan that would exceed a limit is rejected.
 frequency:
   nominal_hz: 60
   f_min_hz: 59

@@ -120,7 +120,9 @@ class Planner:
 
         pick, found = functools.partial(_best, rounds, brief), None
         # A user's method keeps the model that it was made with, so it is shown no followers.
-        for each in briefs if self._name in BUILT_IN else briefs[-1:]:
+        if self._name not in BUILT_IN:
+            briefs = [replace(briefs[-1], followers=None)]
+        for each in briefs:
             last = yield from run_method(
                 rounds, self._name, self.method, self._communication, start, each, pick
             )

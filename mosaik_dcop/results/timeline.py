@@ -87,15 +87,21 @@ def describe_scenario(record: Record) -> str:
 
 def advice(record: Record) -> str:
     """A setting that might have served more; empty if there is none to suggest."""
-    events, steps = record.table("events"), record.table("steps")
-    emptied = events[(events.kind == "trip") & (events.island < 0)]
-    if record.method == "none" or record.settings.ration_energy or not len(emptied):
+    settings, steps = record.settings, record.table("steps")
+    has_limit = any(entry.holds_energy for entry in settings.sources)
+    if record.method == "none" or settings.ration_energy or not has_limit:
         return ""
-    if (steps.demand_mw - steps.served_mw)[emptied.step.min() :].max() < 1e-9:
+    units, made_mw = record.grid.units, record.matrix("sources", "p_mw")
+    efficiency = [unit.entry.efficiency if unit.entry else 1 for unit in units]
+    lasts_mw = record.matrix("sources", "stored_mwh") * efficiency / (record.step_s / 3600)
+    is_short = (steps.demand_mw - steps.served_mw > 1e-9).to_numpy()
+    ran_out = ((lasts_mw < np.fmax.accumulate(made_mw))[:-1] & is_short[1:, None]).any(axis=0)
+    if not ran_out.any():
         return ""
+    names = wording.listed([units[k].source.name for k in np.flatnonzero(ran_out)], 3)
     return (
-        f"{wording.listed([*emptied.subject.unique()], 3)} ran empty. With 'ration_energy: true', "
-        "the agents plan fuel and charge until the repair, and keep the first priority on."
+        f"{names} ran out of fuel or charge. With 'ration_energy: true', the agents plan those "
+        "until the repair, and keep the first priority on."
     )
 
 

@@ -144,7 +144,7 @@ class EnergyPlanner:
             return start
         runs = (seen.plan.source_mode != Mode.OFF) | (self._recharges & now.source_available)
         runs &= inside[self._source_bus]
-        outlook = outlook_of(model, [now], model.step_s / 3600, runs)
+        outlook = outlook_of(model, seen, model.step_s / 3600, runs)
         stakes = firm_loads(model, served_share(model, seen), self._reserve)
 
         def balance(measured: Observation, headroom: float) -> EnergySchedule:

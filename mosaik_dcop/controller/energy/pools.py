@@ -1,12 +1,12 @@
 """Which buses plan their energy together. Like the reduction, this is worked out centrally."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from mosaik_dcop.controller.communication import NOBODY
-from mosaik_dcop.protocol import Conditions, GridModel, Observation, Outlook
+from mosaik_dcop.protocol import GridModel, Observation, Outlook
 from mosaik_dcop.topology.graph import Graph
 
 
@@ -76,10 +76,9 @@ def _joined(island: np.ndarray) -> np.ndarray:
     return Graph(len(island), pools, pools[first[which]]).components()
 
 
-def outlook_of(
-    model: GridModel, periods: Sequence[Conditions], hours: float, runs: np.ndarray
-) -> Outlook:
-    """Periods of equal length on the present switches, with the sources that `runs` names."""
+def outlook_of(model: GridModel, seen: Observation, hours: float, runs: np.ndarray) -> Outlook:
+    """The present and its forecast, on the present switches, with the sources that `runs` names."""
+    periods = (seen.conditions, *seen.forecast)
 
     def by_period(field: str) -> np.ndarray:
         return np.array([getattr(each, field).real for each in periods]).T
@@ -95,5 +94,5 @@ def outlook_of(
         source_p_max_mw=np.where(available, by_period("source_p_max_mw"), 0),
         source_follows_weather=np.zeros(len(runs), bool),
         epoch=np.zeros(len(periods), int),
-        branch_usable=np.zeros((1, len(model.branches)), bool),
+        branch_usable=model.conducting(seen.plan.switch_closed)[None],
     )

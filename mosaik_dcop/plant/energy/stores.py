@@ -31,7 +31,7 @@ class Energy:
         self._is_planned = grid.settings.ration_energy
         self._running_out = np.zeros(len(rows), bool)
         self._empty = self._holds_nothing()
-        self._has_supply = grid.model.normal.source_mode != Mode.OFF
+        self._has_supply = np.full(len(rows), grid.model.normal.source_mode.any())
 
     @property
     def stores(self) -> Stores | None:

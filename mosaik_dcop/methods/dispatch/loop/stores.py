@@ -50,7 +50,7 @@ class StoreScheduler:
             return island, Traffic()
         periods, inside = (seen.conditions, *seen.forecast), seen.flow.bus_island == island.former
         moves = np.isin(np.arange(len(model.sources)), island.sources)
-        outlook = outlook_of(model, periods, self._hours, moves)
+        outlook = outlook_of(model, seen, self._hours, moves)
         costs = np.stack([costs_of(model, each) for each in periods], axis=1)
         is_unpriced = is_store(model) & ~costs.any(axis=(1, 2))
         own_mw = np.array([each.source_own_mva.real for each in periods]).T

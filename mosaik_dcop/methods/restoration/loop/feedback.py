@@ -58,13 +58,20 @@ class Capacities:
                 room_mw = sum(max(other.own_mva.real, 0) for other in others) - unit.p_min_mw
                 export_mw[unit.node] = min(export_mw[unit.node], room_mw)
         share, surplus_mw = choice.infeed_share.copy(), -flow.inflow_mva.real
+        fed_mva = np.array([each.mva for each in network.infeeds], complex)
+        mvar_per_mw = (fed_mva.imag.clip(0) / fed_mva.real.clip(1e-9)).round(2)
         for node in reversed(flow.order):
             if surplus_mw[node] <= export_mw[node]:
                 continue
             made_mw = _generation_beyond(network, flow, node) * share
             cut_mw = min(surplus_mw[node] - export_mw[node], made_mw.sum())
-            share[made_mw > 0] *= 1 - cut_mw / (made_mw.sum() or 1)
             surplus_mw[[flow.parent[each] for each in flow.path_up(node)]] -= cut_mw
+            # An island keeps the infeeds that give it reactive power for last.
+            turn = mvar_per_mw * (flow.parent[node] < 0)
+            for together in (turn == each for each in np.unique(turn[made_mw > 0])):
+                part_mw = min(cut_mw, made_mw[together].sum())
+                share[together & (made_mw > 0)] *= 1 - part_mw / made_mw[together].sum()
+                cut_mw -= part_mw
         return replace(choice, infeed_share=share)
 
 

@@ -1,0 +1,1 @@
+"""The table join, and R-DEEDS on the paper's cases."""
