@@ -67,8 +67,10 @@ class View:
     @property
     def bus_price_per_mwh(self) -> np.ndarray:
         price, decision = np.full(len(self.live), np.nan), self.state.decision
-        for each in filter(None, (self._economics, decision and decision.energy_plan)):
-            price = np.where(np.isnan(each.bus_price_per_mwh), price, each.bus_price_per_mwh)
+        if self._economics:
+            price = self._economics.bus_price_per_mwh
+        if decision and (plan := decision.energy_plan):
+            price = np.where(np.isnan(plan.bus_price_per_mwh), price, plan.bus_price_per_mwh)
         return price
 
     def made_mva(self, table: str) -> np.ndarray:

@@ -80,7 +80,7 @@ class Controller:
             trouble=trouble,
             is_new_grid=bool(change),
             method_is_due=method is not None and method.is_due(seen),
-            energy_is_due=energy is not None and energy.is_due(seen),
+            energy_is_due=any(each and each.is_due(seen) for each in (energy, planner.surplus)),
             dispatch_is_due=dispatch is not None and dispatch.is_due(seen),
         )
 

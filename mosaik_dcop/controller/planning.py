@@ -10,7 +10,9 @@ from mosaik_dcop.controller.briefing.areas import Areas
 from mosaik_dcop.controller.briefing.brief import Brief
 from mosaik_dcop.controller.briefing.calm import Calm, served_share
 from mosaik_dcop.controller.communication import Communication
+from mosaik_dcop.controller.energy.markets import Markets
 from mosaik_dcop.controller.energy.planner import EnergyPlanner
+from mosaik_dcop.controller.energy.surplus import SurplusCharging
 from mosaik_dcop.controller.fallback import make_safe
 from mosaik_dcop.controller.groups import run_method
 from mosaik_dcop.controller.method import Method, Proposal
@@ -42,19 +44,25 @@ class Planner:
         self.method: Method | None = None
         self.dispatch: Method | None = None
         self.energy: EnergyPlanner | None = None
+        self.surplus: SurplusCharging | None = None
+        self._markets: Markets | None = None
         if settings.method not in ("none", "dispatch"):
             self.method = create_method(model, settings)
         if settings.method == "dispatch" or (settings.dispatch and self.method):
             self.dispatch = method_class("dispatch")(model, settings)
-        # With no plan over time, dispatch schedules the stores by itself.
-        first = self.method or self.dispatch
-        if first and model.stores and (model.rationing or not self.dispatch):
-            links, can_switch = communication if first.distributed else None, bool(self.method)
-            self.energy = EnergyPlanner(model, links, self.calm, settings.reserve, can_switch)
+        if (first := self.method or self.dispatch) and model.stores:
+            links = communication if first.distributed else None
+            self._markets = Markets(model, links, settings.reserve)
+            if model.rationing:
+                self.energy = EnergyPlanner(model, self._markets, self.calm, bool(self.method))
+            elif not self.dispatch:  # which schedules the stores by itself
+                self.surplus = SurplusCharging(model, self._markets)
 
     def forget(self) -> None:
         """Drop what was learnt of a grid that has changed since."""
         self.sizes.forget()
+        if self._markets:
+            self._markets.forget()
         if self.energy:
             self.energy.forget()
 
@@ -68,17 +76,17 @@ class Planner:
                 briefs = self._with_pooling(seen, briefs[0])
             return self._reconfigure(rounds, start, briefs, cause.method_is_due)
 
-        if self.energy and self._model.rationing and self.energy.is_due(seen):
+        if self.energy and self.energy.is_due(seen):
             goal = yield from self.energy.plan(rounds, start, brief, switch, must_switch)
         else:
             goal = (yield from switch([brief])) if must_switch else start
-            if self.energy and not self._model.rationing:
-                goal = yield from self.energy.store_surplus(rounds, goal)
+            if self.surplus:
+                goal = yield from self.surplus.plan(rounds, goal)
         if self.dispatch is None:
             return goal
         brief = replace(brief, priority=self._model.loads.priority)
-        if self.energy and self.energy.schedule:
-            brief = self.energy.schedule.held_to(goal.seen, brief, self._reserve)
+        if self._markets and self._markets.schedule:
+            brief = self._markets.schedule.held_to(goal.seen, brief, self._reserve)
         found = yield from run_method(
             rounds, "dispatch", self.dispatch, self._communication, goal, brief, lambda ok: ok[-1]
         )

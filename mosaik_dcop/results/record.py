@@ -164,7 +164,7 @@ class Record:
         is_off = [np.packbits(block["served_share"] == 0, axis=1) for block in blocks]
         if not is_off:
             return np.zeros(len(self), bool)
-        return np.diff(np.concatenate(is_off), axis=0, prepend=0).any(axis=1)
+        return np.diff(np.concatenate(is_off), axis=0, prepend=0).astype(bool).sum(axis=1) > 0
 
     @cached_property
     def incidents(self) -> list[Incident]:

@@ -38,13 +38,13 @@ def find_clusters(
     is_external = np.array([source.external for source in model.sources], bool)
     can_talk = (group_of_bus[one] == group_of_bus[other]) & (group_of_bus[one] != NOBODY)
     areas = np.array([model.parts(usable & can_talk) for usable in outlook.branch_usable])
-    on_grid = (former >= 0) & is_external[former]
-    is_fed = np.isin(areas[0], areas[0][on_grid])
+    has_grid_now = on_grid(model, seen)
+    is_fed = np.isin(areas[0], areas[0][has_grid_now])
 
     is_switched = as_switched | is_fed
     is_split = np.isin(former, former[(former >= 0) & (areas[0] != areas[0][source_bus[former]])])
     label = np.where(is_switched, len(former) + former, areas[0])
-    label[(is_switched & ((former < 0) | on_grid | is_split)) | (group_of_bus == NOBODY)] = -1
+    label[(is_switched & ((former < 0) | has_grid_now | is_split)) | (group_of_bus == NOBODY)] = -1
     labels, first_bus, pool_of_bus = np.unique(label, return_index=True, return_inverse=True)
 
     area = areas[:, first_bus][outlook.epoch].T
@@ -67,6 +67,12 @@ def find_clusters(
             periods = np.flatnonzero((island[ours] >= 0).any(axis=0))[-1] + 1
             renumbered = np.where(ours, np.cumsum(ours) - 1, -1)
             yield Cluster(renumbered[pool_of_bus], island[ours, :periods])
+
+
+def on_grid(model: GridModel, seen: Observation) -> np.ndarray:
+    """Per bus, whether an external grid forms its island."""
+    is_external = np.array([*(source.external for source in model.sources), False])
+    return is_external[seen.flow.bus_island]
 
 
 def _joined(island: np.ndarray) -> np.ndarray:

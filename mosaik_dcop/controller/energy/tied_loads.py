@@ -71,7 +71,8 @@ def _former_buses(model: GridModel, outlook: Outlook, seen: Observation) -> list
 
 def _densities(trees: Trees, worth: np.ndarray, tied_mwh: np.ndarray) -> np.ndarray:
     """Per zone, the best worth per MWh of it and zones beyond, but no more than its parent's."""
-    density, beyond = np.full(len(worth), np.inf), defaultdict(list)
+    density = np.full(len(worth), np.inf)
+    beyond: dict[int, list[tuple[float, float, float]]] = defaultdict(list)
     for zone in reversed(trees.order):
         ours, mwh = worth[zone], tied_mwh[zone]
         for _, more, more_mwh in sorted(beyond[zone], reverse=True):

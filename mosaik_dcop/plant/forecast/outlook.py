@@ -32,7 +32,8 @@ def look_ahead(
     repairs = sorted({steps_to(each.until_s) for each in incidents if each.kind in FAULTS})
     known = [int(each) for each in repairs if each < math.inf]
     steps = max(known, default=1)
-    if math.isinf(now.repair_expected_s):
+    has_grid = grid.set_points["ext_grid", "in_service"].any()
+    if math.isinf(now.repair_expected_s) or not has_grid:
         steps = max(steps, int(steps_to(now.t_s + beliefs.settings.horizon)))
     clock_s = 3600 * start.hour + 60 * start.minute + now.t_s
     sampling = sample_horizon(steps, model.step_s, clock_s, known)

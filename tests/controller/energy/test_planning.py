@@ -87,6 +87,15 @@ def test_with_no_known_repair_the_agents_plan_for_the_horizon(horizon, served_mw
     assert set(results.energy_plans.horizon_h) == {12 if horizon else 48}
 
 
+@pytest.mark.parametrize("events", [[], [fault(0, "2h", line=2)]])
+def test_a_grid_that_is_always_an_island_plans_for_the_horizon(events):
+    net = feeder((0.2, 1, 0.1))
+    net.ext_grid["in_service"] = False
+    keys = {"sources": [machine(3, fuel_mwh=10.3)], "loads": FIRST, "events": events}
+    results = run(net, duration="3h", step="1h", ration_energy=True, **keys)
+    assert shares(results, 0) == [1] * 3 and shares(results, 1) == [0] * 3
+
+
 @pytest.mark.parametrize("loads", [[], FIRST])
 def test_a_load_that_cannot_last_is_served_first_and_not_never(loads):
     net, sources = one_bus(1, 1, external=True), [machine(fuel_mwh=3)]

@@ -57,7 +57,7 @@ class StoreScheduler:
         made_mw = np.nan_to_num(seen.flow.source_mva.real)[:, None]
         stakes = replace(
             firm_loads(model, base.load_share, base.reserve),
-            source_price_per_mwh={k: costs[k, :, 1] for k in np.flatnonzero(~is_unpriced)},
+            source_price_per_mwh={k: costs[k, :, 1] for k in np.flatnonzero(~is_unpriced).tolist()},
             source_c2=dict(enumerate(costs[:, 0, 2].clip(0))),
             source_fixed_mw=(made_mw + own_mw - own_mw[:, :1]) * ~moves[:, None],
         )
