@@ -7,7 +7,7 @@ import numpy as np
 
 from mosaik_dcop.market.bids import Bid
 from mosaik_dcop.market.data import MarketTerms
-from mosaik_dcop.market.demand import INTERRUPTION_H, PoolDemand
+from mosaik_dcop.market.demand import GROUPS, INTERRUPTION_H, PoolDemand
 from mosaik_dcop.market.pricing import find_prices
 from mosaik_dcop.market.programme import LEVEL, PriceTaker
 from mosaik_dcop.market.rounding import ROUNDINGS, whole_loads
@@ -64,7 +64,7 @@ class Auction:
             shares: dict[int, float] = {}
             for pool, x in zip(self._pools, relaxed.solutions, strict=True):
                 spare_mvar = pool.spare_mvar(pool.used_infeed_mw(x) / (pool.infeed_mw[0] or 1))
-                shares |= whole_loads(pool, x[LEVEL, :-1], self._terms, spare_mvar, rounding)
+                shares |= whole_loads(pool, x[LEVEL, GROUPS], self._terms, spare_mvar, rounding)
             if shares in tried:
                 continue
             tried.append(shares)
@@ -146,7 +146,7 @@ class Auction:
         """The relaxed plan, if whole loads are so near to it that the sources can make up."""
         output_mw = relaxed.output_mw.copy()
         for k, (pool, x) in enumerate(zip(self._pools, relaxed.solutions, strict=True)):
-            planned_mw = x[LEVEL, :-1, 0] * pool.demand_mw[:, 0]
+            planned_mw = x[LEVEL, GROUPS, 0] * pool.demand_mw[:, 0]
             more_mw = pool.group_shares(shares) * pool.demand_mw[:, 0] - planned_mw
             output_mw[k] += more_mw.sum()
             fits = output_mw[k] <= pool.high_mw - pool.headroom_mw / 2

@@ -28,6 +28,10 @@ _IDLING_SHARE = 0.005
 """Of the infeed that is used. A generator that cannot absorb power makes this much beside it."""
 
 _INFEED, _SHORTAGE, _SURPLUS = range(3)
+"""The variables of the last row."""
+_DARK = -2
+GROUPS = slice(_DARK)
+"""The rows of a programme that stand for groups of loads."""
 
 
 class PoolDemand:
@@ -37,7 +41,7 @@ class PoolDemand:
         self, pool: int, bid: Bid, ranges: list[Range], terms: MarketTerms, is_ranked: bool
     ) -> None:
         """`is_ranked` says that the first priority is not the only one."""
-        self._is_ranked = is_ranked
+        self.is_ranked = is_ranked
         self._terms, self._is_open, count = terms, terms.is_open(pool), len(terms.hours)
         self.groups = sorted(LoadGroup(*each) for each in bid.groups if each[0] == pool)
         self.blocks = {
@@ -53,6 +57,9 @@ class PoolDemand:
         self.infeed_mw *= terms.infeed_factor()
         self._firm_mvar, self._infeed_mvar, *meters = sums[2 * count :]
         self._read_losses(LossMeters(*meters))
+        self._dark_mw = max(self._idle_mw, 0) * self._is_open * (terms.period > 0)
+        self._idle_worth = 0.99 / (1 + self.loss_share) / (1 + _FIRST_PRIORITY_MARGIN)
+        """Of a MWh for idle losses: a little less than of one spent on the first priority."""
 
         self.low_mw, self.high_mw, self._high_mvar = np.reshape(
             [each[:3] for each in ranges], (-1, 3)
@@ -103,13 +110,13 @@ class PoolDemand:
         is_first = np.array([group.rank == 0 for group in self.groups], bool)[:, None]
         counts = is_first | ~is_cautious
 
-        offer = Programme.empty(chains, 1, len(hours))
+        offer = Programme.empty(chains, 2, len(hours))
         margin = 1 + _FIRST_PRIORITY_MARGIN * (is_first & (terms.period > 0))
         drawn_mw = self.demand_mw * counts * margin * terms.demand_factor()
         offer.feed_mw[LEVEL, :chains] = -drawn_mw * (1 + self.loss_share)
         offer.worth[LEVEL, :chains] = self._weighted_mw * counts * weight * hours
         offer.worth[LEVEL, :chains, 0] *= 1 + _CAUTIOUS_WEIGHT * is_first[:, 0] * is_cautious.any()
-        if self._is_ranked:
+        if self.is_ranked:
             offer.worth[LEVEL, :chains, 0] += _URGENCY_H * self._weighted_mw[:, 0] * is_first[:, 0]
         for row, group in enumerate(self.groups):
             if group.state == LoadState.HELD:
@@ -125,6 +132,9 @@ class PoolDemand:
         firm_mw[0] += max(self.headroom_mw - self.high_mw, 0)  # an empty store errs by charging
         slack_mw = self.peak_mw * self._is_open
         offer.feed_mw[:, -1] = self.infeed_mw, slack_mw, -slack_mw
+        # Where the first priority cannot last, the island goes dark, and its idle losses end.
+        offer.feed_mw[LEVEL, _DARK] = dark_mw = self._dark_mw
+        offer.worth[LEVEL, _DARK] = -first_priority * self._idle_worth * dark_mw * hours * weight
         offer.worth[_INFEED, -1, 0] = INFEED_BONUS * unit_worth * self.infeed_mw[0] * hours[0]
         offer.worth[_SHORTAGE:, -1] = -_SHORTAGE_WEIGHT * first_priority * slack_mw * hours * weight
         if fixed is None:
@@ -150,9 +160,10 @@ class PoolDemand:
 
     def first_priority_mwh(self, x: np.ndarray, fixed: Mapping[int, float] | None) -> float:
         """What a solution serves of the first priority, less any demand that nothing covers."""
-        shares, hours = x[LEVEL, :-1].copy(), self._terms.hours[self._terms.period]
+        shares, hours = x[LEVEL, GROUPS].copy(), self._terms.hours[self._terms.period]
         if fixed is not None:
             shares[:, 0] = self.group_shares(fixed)
         is_first = [group.rank == 0 for group in self.groups]
         uncovered_mw = x[_SHORTAGE, -1] * self.peak_mw * self._is_open
+        uncovered_mw += x[LEVEL, _DARK] * self._dark_mw * self._idle_worth
         return float(((shares * self.demand_mw)[is_first].sum(axis=0) - uncovered_mw) @ hours)

@@ -38,8 +38,9 @@ def whole_loads(
     for row in sorted(range(len(pool.groups)), key=lambda k: _precedence(pool, k)):
         group, present_mw = pool.groups[row], pool.demand_mw[row, 0]
         blocks = {k: block for k, block in pool.blocks.items() if block.group == group}
-        # A load is picked up only if the plan keeps it on for its least time.
-        share = planned[row, : np.searchsorted(starts_h, max(group.min_on_h - 1e-9, 1e-9))].min()
+        # A load is picked up only if the plan keeps it on for its least time, or it is first.
+        least_h = 0 if pool.is_ranked and not group.rank else group.min_on_h
+        share = planned[row, : np.searchsorted(starts_h, max(least_h - 1e-9, 1e-9))].min()
         share = round(share) if min(share, 1 - share) < _NEARLY_ALL else share
         wanted_mw = share * present_mw + left_mw * (rounding.passes_on and not group.min_on_h)
         change_mw = wanted_mw - pool.start[row] * present_mw

@@ -26,7 +26,7 @@ from mosaik_dcop.plant.inputs import Inputs, load_profiles
 from mosaik_dcop.plant.operation import Operation
 from mosaik_dcop.plant.profiles import Values
 from mosaik_dcop.plant.protection import Protection
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings import GridSettings, warn_of_idle_keys
 from mosaik_dcop.plant.step_state import Action, StepEvent, StepState
 from mosaik_dcop.plant.switching import switch_actions, switching_order
 from mosaik_dcop.protocol import (
@@ -68,6 +68,7 @@ class Plant:
         self.operation = Operation(grid, passive)
         self.frequency = Frequency(grid, passive)
         self._passive = passive
+        warn_of_idle_keys(settings, step_s)
         self._reader = ConditionReader(grid, self.inputs)
         self._beliefs = Beliefs(grid, self.inputs, folder)
         self._stages = Stages(grid, self.frequency)

@@ -1,12 +1,13 @@
 """The scenario keys that describe the grid. Importing this does not import pandapower."""
 
 import re
+import warnings
 from datetime import datetime
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, PlainSerializer, StrictInt, StrictStr, field_validator, model_validator
 
-from mosaik_dcop.errors import InputError
+from mosaik_dcop.errors import InputError, InputWarning
 from mosaik_dcop.plant.forecast.settings import ForecastSettings
 from mosaik_dcop.plant.frequency.settings import ColdLoad, FrequencySettings, Governor
 from mosaik_dcop.readers.profiles import ProfileFile
@@ -402,3 +403,20 @@ class GridSettings(Section):
     @classmethod
     def _name_is_enough(cls, value: Any) -> Any:
         return {"file": value} if isinstance(value, str) else value
+
+
+def warn_of_idle_keys(settings: GridSettings, step_s: float) -> None:
+    """Keys that can have no effect. A bare number is seconds, where hours may have been meant."""
+    forecast = settings.forecast or ForecastSettings()
+    times_s = {"forecast.horizon": forecast.horizon}
+    for number, entry in enumerate(settings.loads):
+        times_s |= {f"loads[{number}].{k}": getattr(entry, k) or 0 for k in ("min_on", "min_off")}
+    causes = [
+        f"{key} is {seconds:g} s, which is less than a step. Give a unit, as in '{seconds:g}h'"
+        for key, seconds in times_s.items()
+        if 0 < seconds < step_s
+    ]
+    if (forecast.infeed_margin or forecast.demand_margin) and not settings.ration_energy:
+        causes.append("the margins under forecast have no effect without ration_energy")
+    for cause in causes:
+        warnings.warn(cause, InputWarning, stacklevel=2)

@@ -29,10 +29,13 @@ def find_outages(record: Record, periods: list[Period]) -> pd.DataFrame:
     rows: list[list] = []
     latest: dict[int, list] = {}
     loads = record.grid.model.loads
+    dark_steps, last_end = np.zeros(len(loads), int), 0
     for period, state in zip(periods, record.states([p.first for p in periods]), strict=True):
+        is_dark = np.isin(np.arange(len(loads)), period.loads[period.lost_share == 1])
+        dark_steps *= is_dark & (period.first == last_end)
         diagnosis = _StepDiagnosis(record, period.first, state)
         for load, lost_mwh in zip(period.loads.tolist(), period.lost_mwh, strict=True):
-            reason = diagnosis.reason(load)
+            reason = diagnosis.reason(load, dark_steps[load] * record.step_s)
             row = latest.get(load)
             if row and (row[3], row[4]) == (period.first, reason.kind):
                 row[3], row[6] = period.end, row[6] + lost_mwh
@@ -40,6 +43,7 @@ def find_outages(record: Record, periods: list[Period]) -> pd.DataFrame:
                 who, detail = (loads.index[load], loads.name[load]), describe(reason)
                 latest[load] = [*who, period.first, period.end, reason.kind, detail, lost_mwh]
                 rows.append(latest[load])
+        dark_steps, last_end = dark_steps + is_dark * (period.end - period.first), period.end
     outages = pd.DataFrame(rows, columns=_COLUMNS).astype({"load": int, _COLUMNS[-1]: float})
     for column in ("start", "end"):
         outages[column] = record.edges[outages[column].to_numpy(int)]
@@ -62,7 +66,8 @@ class _StepDiagnosis:
                 self._failed[incident.kind][list(incident.positions)] = True
         self._reserve = record.scenario["controller"]["reserve"]
 
-    def reason(self, load: int) -> Reason:
+    def reason(self, load: int, dark_s: float) -> Reason:
+        """`dark_s` is how long the load has been off before this step."""
         state, bus = self._state, self._model.loads.bus[load]
         if state.buses["faulted"][bus]:
             return Reason("faulted zone", subject_of(self._model.buses, bus).named)
@@ -74,11 +79,13 @@ class _StepDiagnosis:
             return trip
         if self._record.method in ("none", "dispatch"):
             return Reason("not switched", self._record.method)
+        if 0 < dark_s < (least_s := self._model.loads.min_off_s[load]):
+            return Reason("least time off", limit=least_s)
         demand_mva = complex(state.loads["demand_mw"][load], state.loads["demand_mvar"][load])
         share = state.loads["served_share"][load]
         needed_mva = demand_mva * (1 - share if share else self._model.loads.least_share[load] or 1)
         return (
-            self._rationed(load, needed_mva.real)
+            self._short_of_energy(load, needed_mva.real)
             or self._beyond_sources(self._paths.root[bus], needed_mva)
             or self._beyond_network(bus, needed_mva)
             or self._last_rejection
@@ -139,20 +146,29 @@ class _StepDiagnosis:
         able = np.array([source.can_form for source in self._model.sources], bool)
         return (sources["mode"] == "forming") | (able & sources["available"] & is_dark)
 
-    def _rationed(self, load: int, needed_mw: float) -> Reason | None:
-        """Where energy has a price, and the sources' nameplates would allow the load."""
+    def _short_of_energy(self, load: int, needed_mw: float) -> Reason | None:
+        """Where the sources' nameplates would allow the load."""
         model, sources, root = self._model, self._state.sources, self._paths.root
         ours = root[self._record.grid.source_bus] == root[model.loads.bus[load]]
-        plans, priority = self._energy_plans, model.loads.priority[load]
-        if not len(plans := plans[ours[plans[:, 0].astype(int)]]):
+        ours &= sources["available"]
+        is_limited = ours & ~np.isnan(sources["state_of_charge"])
+        nameplate_mw = np.where(
+            is_limited, [s.p_max_mw for s in model.sources], sources["p_max_mw"]
+        )
+        could_mw, spare_mw = (
+            np.nansum((most_mw * (1 - self._reserve) - sources["p_mw"])[ours])
+            for most_mw in (nameplate_mw, sources["p_max_mw"])
+        )
+        if not is_limited.any() or needed_mw > could_mw:
             return None
-        nameplate_mw = [source.p_max_mw for source in model.sources]
-        most_mw = np.where(np.isnan(sources["state_of_charge"]), sources["p_max_mw"], nameplate_mw)
-        spare_mw = np.nansum((most_mw * (1 - self._reserve) - sources["p_mw"])[ours])
-        if needed_mw > spare_mw or plans[0, 1] < _FELT_PRICE * priority:
-            return None
-        former = model.sources[np.argmax(ours * (1 + self._can_form))]
-        return Reason("rationed", former.name, priority, plans[0, 1])
+        name = model.sources[np.argmax(ours * (1 + self._can_form))].name
+        prices = self._energy_plans[ours[self._energy_plans[:, 0].astype(int)], 1]
+        is_drained = is_limited & (sources["p_max_mw"] < nameplate_mw)
+        if needed_mw > spare_mw and (is_drained & (sources["state_of_charge"] < 0.5)).any():
+            return Reason("empty source", name, needed_mw, spare_mw)
+        if len(prices) and prices[0] >= _FELT_PRICE * (priority := model.loads.priority[load]):
+            return Reason("rationed", name, priority, prices[0])
+        return None
 
     @cached_property
     def _energy_plans(self) -> np.ndarray:

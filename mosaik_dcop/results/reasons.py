@@ -12,6 +12,7 @@ REASONS = {
     "no path": "with no path to a source",
     "empty source": "with no fuel or charge left for them",
     "rationed": "off, so that fuel and charge last",
+    "least time off": "within their least time off",
     "trip": "dropped by a trip",
     "not switched": "reachable, but the method does not switch",
     "source rating": "beyond the sources' rating",
@@ -48,8 +49,13 @@ def describe(reason: Reason) -> str:
             return "its switch is stuck open"
         case "no path":
             return "no sound line leads to a source that can form an island"
-        case "empty source":
+        case "empty source" if math.isnan(value):
             return f"{subject} is empty, and no other source is in reach"
+        case "empty source":
+            needs, has = (wording.power(max(each, 0)) for each in (value, limit))
+            return f"it needs {needs}, and the island of {subject} has energy for only {has} more"
+        case "least time off":
+            return f"once off, it stays off for {wording.duration(limit)}"
         case "rationed":
             return (
                 f"its priority is {value:g}, and the island of {subject} "

@@ -172,6 +172,7 @@ def prices(model: GridModel, state: StepState) -> Iterable[Any]:
 
 def energy_plans(model: GridModel, state: StepState) -> Iterable[Any]:
     if state.decision and (plan := state.decision.energy_plan):
+        available = state.observation.conditions.source_available
         for position, source in enumerate(model.sources):
-            if not np.isnan(price := plan.bus_price_per_mwh[source.bus]):
+            if available[position] and not np.isnan(price := plan.bus_price_per_mwh[source.bus]):
                 yield position, source.name, price, plan.bus_horizon_h[source.bus]

@@ -128,7 +128,13 @@ def _events(events: Rows, switching: Rows) -> list[Line]:
 
 def _operations(rows: Rows, ending: str = "") -> str:
     parts = []
-    for action in ("open", "close", "stop", "start"):
+    stopped, started = ({row.name for row in rows if row.action == a} for a in ("stop", "start"))
+    rows = [
+        row._replace(action="restart") if row.action == "start" and row.name in stopped else row
+        for row in rows
+        if not (row.action == "stop" and row.name in started)
+    ]
+    for action in ("open", "close", "stop", "start", "restart"):
         if done := [row for row in rows if row.action == action]:
             if action in ("open", "close"):
                 what = wording.elements((row.element, row.row, row.name) for row in done)

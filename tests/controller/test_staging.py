@@ -67,6 +67,14 @@ def test_power_is_not_kept_for_a_load_that_the_island_cannot_take(method):
     assert_within_limits(results)
 
 
+def test_an_island_is_energised_before_a_load_that_it_only_just_takes():
+    net = one_bus(1.9, 0.5, external=True)
+    pp.create_shunt(net, 0, 0, p_mw=0.3)
+    results = restore(net, "30min", "15min", loads=[{"load": 0, "priority": 9}])
+    assert results.steps.served_mw.tolist() == pytest.approx([2.4, 2.4])
+    assert_within_limits(results)
+
+
 def test_without_the_section_the_load_comes_at_once():
     results = restore(one_bus(*[0.9] * 6, external=True), "2min", frequency=None)
     assert results.steps.served_mw.tolist() == pytest.approx([5.4, 5.4])

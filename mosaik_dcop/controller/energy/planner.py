@@ -77,6 +77,8 @@ class EnergyPlanner:
         schedule = markets.schedule
         assert schedule is not None
         markets.report(rounds, schedule)
+        # Where an external grid may take over, the method is free. Islands that remain follow.
+        schedule.leave(self._shares_a_grid(start.seen))
         if schedule.covers.any():
             found = yield from switch(schedule.briefs(brief, markets.reserve))
             tried = yield from follow(found, schedule.reclosed(found.seen.plan, start.seen.plan))

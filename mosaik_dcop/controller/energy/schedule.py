@@ -35,6 +35,14 @@ class EnergySchedule:
         """Per bus."""
         return self.pool_of_bus >= 0
 
+    def leave(self, buses: np.ndarray) -> None:
+        """Decide nothing at these buses, which must be whole pools."""
+        self.pool_of_bus[buses], self.bus_price_per_mwh[buses] = -1, np.nan
+        for by_source in (self.runs, self.forms, self.source_mw):
+            by_source[buses[self._source_bus]] = 0
+        self.load_share[buses[self._model.loads.bus]] = 1
+        self.infeed_share[buses[self._model.infeeds.bus]] = 1
+
     def energy_plan(self) -> EnergyPlan | None:
         return EnergyPlan(self.bus_price_per_mwh, self.bus_horizon_h) if self.covers.any() else None
 

@@ -79,7 +79,6 @@ def in_stages(rounds: Rounds, goal: Trial, sizes: LoadSizes | None) -> Dialogue[
         if is_last or not stage.seen.accepted or not _moves(rounds.standing.seen, stage.seen):
             return stage
         yield from rounds.apply_stage(stage)
-        sizes = None  # from here on, the islands are not at rest
 
 
 def next_stage(
@@ -101,7 +100,7 @@ def next_stage(
         trial = yield from attempt([s.best() if s.is_done else s.part for s in searches])
         for search in active:
             search.learn(trial.seen)
-        if number == 0 and sizes and _refuses_a_load(active, goal.seen, sizes):
+        if number == 0 and _refuses_a_load(active, rounds, sizes):
             return None
     stage = yield from attempt([search.best() for search in searches])
     # The standing plan may breach the limits itself, after a fault or while an island recovers.
@@ -111,14 +110,17 @@ def next_stage(
     return next(trial for trial in sound if _excess(trial.seen.objections) <= least + slack)
 
 
-def _refuses_a_load(searches: list[_Bisection], seen: Observation, sizes: LoadSizes) -> bool:
+def _refuses_a_load(searches: list[_Bisection], rounds: Rounds, sizes: LoadSizes | None) -> bool:
     """Whether an island at rest has just refused a load by itself. If so, `sizes` learns it."""
-    refuses = False
+    refuses, seen = False, rounds.standing.seen
     for search in searches:
-        is_at_rest = search.transition.starts_black or sizes.is_at_rest(seen)
-        has_failed = any(search.excess.values()) and not search.low
-        if search.lead is not None and has_failed and is_at_rest:
-            sizes.refuse(seen, search.transition.inside, search.lead)
+        if search.lead is None or search.low or not any(search.excess.values()):
+            continue
+        transition = search.transition
+        if transition.starts_black:  # the load may fit once lines and transformers are live
+            search.high, search.excess = 0.0, {0.0: 0.0}
+        elif sizes and (transition.is_idle or (not rounds.stages and sizes.is_at_rest(seen))):
+            sizes.refuse(seen, transition.inside, search.lead)
             refuses = True
     return refuses
 

@@ -25,8 +25,12 @@ class LoadSizes:
         self._refused_mw[:] = np.inf
 
     def refuse(self, seen: Observation, inside: np.ndarray, load: int) -> None:
-        """The grid has refused this load alone, so the buses `inside` take none as large."""
-        ours = inside[self._model.loads.bus]
+        """The grid has refused this load alone, so the buses `inside` take none as large.
+
+        A higher priority still gets a try of its own.
+        """
+        loads = self._model.loads
+        ours = inside[loads.bus] & (loads.priority <= loads.priority[load])
         size_mw = _ABOUT_AS_LARGE * self.first_part_mw(seen)[load]
         self._refused_mw[ours] = np.minimum(self._refused_mw[ours], size_mw)
 

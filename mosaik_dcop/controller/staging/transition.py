@@ -34,6 +34,7 @@ class Transition:
         self._load_now = standing.plan.load_share * stays[model.loads.bus]
         self._infeed_now = standing.plan.infeed_share * stays[model.infeeds.bus]
         self._demand_mw = goal.conditions.load_mva.real * self.inside[model.loads.bus]
+        self.is_idle = not self._demand_mw @ self._load_now
         self._is_free = model.loads.switchable & (goal.conditions.load_forced < 0)
         self._stays, self._source_bus = stays & self.inside, source_bus
         self._former_bus = source_bus[former]

@@ -102,14 +102,15 @@ class Energy:
         island = seen.flow.bus_island[self._grid.source_bus]
         supplied = island[(seen.plan.source_mode != Mode.OFF) & ~self._empty]
         self._has_supply = np.isin(island, supplied)
-        events = []
+        events, on_grid = [], (island >= 0) & self._grid.source_external[island]
         for kind, state, which in (
             ("event", "is nearly empty", self._running_out),
             ("trip", "is empty", self._empty & ~was_empty),
         ):
             for position in np.flatnonzero(which):
                 name = self._grid.model.sources[position].name
-                events.append(StepEvent(kind, f"{name} {state}", f"{name} {state}", name))
+                text, is_harmless = f"{name} {state}", on_grid[position]
+                events.append(StepEvent("event" if is_harmless else kind, text, text, name))
         return events
 
     def _range_mw(self) -> tuple[np.ndarray, np.ndarray]:

@@ -224,7 +224,7 @@ def sweep(
     if not scheduler:
         import_ahead(WORKER_MODULES)
     values, variants = zip(*checked.variants(), strict=True)
-    if runs > 1 and not any(each.storm or each.controller.communication.loss for each in variants):
+    if runs > 1 and not any(map(_draws_by_seed, variants)):
         message = f"{checked.label}: has no key 'storm', so all {runs} seeds meet the same events"
         warnings.warn(message, InputWarning, stacklevel=2)
     inputs, total, document = (
@@ -269,3 +269,9 @@ def _check_request(variants: int, runs: int, workers: int | None, scheduler: str
         raise InputError("give workers or a scheduler, not both: a cluster has its own workers")
     if workers is not None and workers < 1:
         raise InputError(f"workers: {workers} is too few; give 1 or more")
+
+
+def _draws_by_seed(scenario: Scenario) -> bool:
+    forecast = scenario.forecast
+    errs = forecast and forecast.seed is None and (forecast.infeed_error or forecast.demand_error)
+    return bool(scenario.storm or scenario.controller.communication.loss or errs)

@@ -1,6 +1,7 @@
 """Whole outages in the loop, on grids whose best plan is known."""
 
 import numpy as np
+import pandapower as pp
 import pytest
 
 import mosaik_dcop
@@ -101,6 +102,46 @@ def test_a_load_that_cannot_last_is_served_first_and_not_never(loads):
     net, sources = one_bus(1, 1, external=True), [machine(fuel_mwh=3)]
     results = outage(net, 5, repair=False, sources=sources, loads=loads)
     assert results.steps.served_mw.tolist() == [1, 1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("least", [{}, {"min_on": "5h"}])
+def test_no_fuel_is_kept_for_the_idle_losses_of_an_island_that_will_be_dark(least):
+    net = one_bus(0.2, 0.3, external=True)
+    pp.create_shunt(net, 0, 0, p_mw=0.03)
+    results = outage(net, 12, sources=[machine(fuel_mwh=0.72)], loads=[FIRST[0] | least])
+    assert shares(results, 0) == [1] * 3 + [0] * 9
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("other_faults", [[], [fault(0, line=2)]])
+def test_the_grid_takes_over_all_that_a_repaired_line_reaches(method, other_faults):
+    keys = {"sources": [machine(2, bus=1, fuel_mwh=1.1)], "controller": {"method": method}}
+    keys |= {"events": [fault(0, "2h", line=0), *other_faults], "loads": FIRST}
+    results = run(feeder((0.5, 1, 1)), duration="4h", step="1h", ration_energy=True, **keys)
+    full_mw = 1.5 if other_faults else 2.5
+    assert results.steps.served_mw.tolist() == [0.5, 0.5, full_mw, full_mw]
+
+
+def test_reasons_tell_ratings_from_energy_and_from_least_times():
+    loads = [*FIRST, {"load": 3, "min_off": "9h"}]
+    keys = {"sources": [machine(2, fuel_mwh=2.3)], "loads": loads}
+    scaled = {"at": "1h", "scale_load": 1.01}
+    results = outage(one_bus(0.5, 1, 5, 1, external=True), 4, scaled, **keys)
+    reasons = results.outages.groupby("load").reason.agg(list).to_dict()
+    assert reasons == {1: ["rationed"], 2: ["source rating"], 3: ["rationed", "least time off"]}
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"forecast": {"horizon": 48}}, "forecast.horizon is 48 s"),
+        ({"loads": [{"load": 0, "min_on": 2}]}, r"loads\[0\].min_on is 2 s"),
+        ({"forecast": {"infeed_margin": 0.5}, "ration_energy": False}, "without ration_energy"),
+    ],
+)
+def test_a_key_that_can_have_no_effect_gets_a_warning(keys, cause):
+    with pytest.warns(mosaik_dcop.InputWarning, match=cause):
+        outage(one_bus(1, external=True), 1, **keys)
 
 
 @pytest.mark.parametrize(("margin", "dark_h"), [(0, 1), (1, 0)])

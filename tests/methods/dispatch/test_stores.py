@@ -34,6 +34,7 @@ def test_a_store_earns_what_a_central_programme_does(seed, tmp_path):
     best = linprog(np.r_[prices, -prices], *limits, bounds=(0, 1))
     assert made_mw(results, "store") @ prices == pytest.approx(-best.fun, rel=0.03)
     assert results.summary["cost"] == pytest.approx(made_mw(results, "ext_grid 0") @ prices, 0.01)
+    assert "trip" not in set(results.events.kind)
     assert results.prices.price_per_mwh.tolist() == pytest.approx(prices, rel=0.02)
 
 
