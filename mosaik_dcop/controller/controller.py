@@ -12,7 +12,7 @@ from mosaik_dcop.controller.pending import Pending, interim_plan
 from mosaik_dcop.controller.planning import Planner
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.controller.settings import LoopSettings
-from mosaik_dcop.controller.staging.search import in_stages
+from mosaik_dcop.controller.staging.search import in_stages, with_idle_sources
 from mosaik_dcop.controller.triggers import Cause, Triggers
 from mosaik_dcop.protocol import Command, GridModel, Observation, plan_key
 
@@ -136,6 +136,8 @@ class Controller:
         self._pending = None
         if goal is rounds.standing:
             return goal
+        if goal.needs_stages:
+            goal = yield from with_idle_sources(rounds, goal, self._planner.sizes)
         pending = Pending(
             goal.plan, goal.economics, rounds.energy_plan, rounds.arrival_s, rounds.last_arrival_s
         )

@@ -1,14 +1,15 @@
 """Reach a plan in stages where one jump would upset an island's frequency."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mosaik_dcop.controller.briefing.calm import served_share
 from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.controller.staging.sizes import LoadSizes
 from mosaik_dcop.controller.staging.transition import Transition
-from mosaik_dcop.protocol import DYNAMIC_KINDS, Observation, Violation, plan_key
+from mosaik_dcop.protocol import DYNAMIC_KINDS, Mode, Observation, Violation, plan_key
 
 STAGING_ROUNDS = 12
 _CLOSE_ENOUGH = 0.1
@@ -63,6 +64,27 @@ class _Bisection:
         slack = _EQUAL_HZ if least > 0 else 0
         mildest = [part for part, excess in self.excess.items() if excess <= least + slack]
         return max(mildest) if least == 0 else min(mildest, key=abs)
+
+
+def with_idle_sources(rounds: Rounds, goal: Trial, sizes: LoadSizes) -> Dialogue[Trial]:
+    """The goal, with all sources running in each island that has a load too large for the rest."""
+    model, island, mode = rounds.model, goal.seen.flow.bus_island, goal.seen.plan.source_mode
+    assert model.staging is not None
+    of_source, of_load = island[[s.bus for s in model.sources]], island[model.loads.bus]
+    running_mw = np.where(mode != Mode.OFF, model.staging.source_step_mw, 0)
+    step_mw = np.bincount(of_source + 1, running_mw, len(mode) + 1)[of_load + 1]
+    is_new = served_share(model, goal.seen) > served_share(model, rounds.standing.seen)
+    is_large = is_new & (sizes.first_part_mw(goal.seen) > _FIRST_TRY * step_mw)
+    starts = (mode == Mode.OFF) & goal.seen.conditions.source_available
+    if not (starts := starts & np.isin(of_source, of_load[is_large])).any():
+        return goal
+    plan = replace(
+        goal.plan,
+        source_mode=np.where(starts, Mode.FOLLOWING, goal.plan.source_mode).astype(np.int8),
+        source_p_mw=np.where(starts, 0.0, goal.plan.source_p_mw),
+    )
+    pooled = yield from rounds.attempt("stage", Proposal(plan, economics=goal.economics))
+    return pooled if pooled.holds else goal
 
 
 def in_stages(rounds: Rounds, goal: Trial, sizes: LoadSizes | None) -> Dialogue[Trial | None]:

@@ -16,7 +16,7 @@ from mosaik_dcop.errors import InputError, InputWarning, nearest_name
 from mosaik_dcop.results.export import write_csv
 from mosaik_dcop.results.folder import REPORT
 from mosaik_dcop.results.metrics import METRICS
-from mosaik_dcop.simulation.scenario import ScenarioLike, load_scenario
+from mosaik_dcop.simulation.scenario import Scenario, ScenarioLike, load_scenario
 from mosaik_dcop.studies.manifests import earlier_manifest, read_manifest
 from mosaik_dcop.studies.sweep import risk
 from mosaik_dcop.studies.sweep.folder import Entry, append_entry, begin_sweep, read_entries
