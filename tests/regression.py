@@ -138,6 +138,9 @@ def worth(result):
 def compare(before, after):
     counts = dict.fromkeys(("equal", "other", "better", "WORSE"), 0)
     for path in sorted(after.glob("*.pickle")):
+        if not (before / path.name).exists():
+            print(f"new    {path.stem}")
+            continue
         old, new = pd.read_pickle(before / path.name), pd.read_pickle(path)
         changed = list(differences(old, new))
         verdict = "other" if changed else "equal"

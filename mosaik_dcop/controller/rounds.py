@@ -78,7 +78,9 @@ class Rounds:
     def attempt(self, origin: str, proposal: Proposal) -> Dialogue[Trial]:
         """Have the grid try a proposal's plan, unless it has done so already."""
         assert proposal.plan is not None
-        if known := self._tried.get(key := plan_key(proposal.plan)):
+        has_infeed = self.standing.seen.conditions.infeed_mva != 0
+        key = plan_key(replace(proposal.plan, infeed_share=proposal.plan.infeed_share * has_infeed))
+        if known := self._tried.get(key):
             self._log_repeat(origin, proposal, known)
             return replace(known, economics=proposal.economics or known.economics)
         seconds = time.perf_counter() - self._since

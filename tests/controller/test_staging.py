@@ -133,7 +133,7 @@ def test_an_island_that_would_not_survive_its_split_sheds_first_and_picks_up_aga
     pp.create_gen(net, 0, 2.5, max_p_mw=8.5, sn_mva=10)
     sources = [{"ext_grid": 0, "cost": {"c1": 10}}, {"gen": 0, "p_min_mw": 2.5, "cost": {"c1": 90}}]
     results = restore(net, "7min", sources=sources, controller={"method": method})
-    assert results.steps.served_mw[1] == 4 and results.steps.served_mw.iloc[-1] >= 7
+    assert results.steps.served_mw[1] == 5 and results.steps.served_mw.iloc[-1] >= 7
     assert_within_limits(results)
 
 

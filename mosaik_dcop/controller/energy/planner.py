@@ -70,16 +70,17 @@ class EnergyPlanner:
         def follow(base: Trial, plan: Plan) -> Dialogue[Trial | None]:
             return markets.follow(rounds, base, plan, ration)
 
-        ration(start.seen)
+        # Where an external grid may take over, the method is free. Islands that remain follow.
+        near_grid, markets.schedule = self._shares_a_grid(start.seen), None
+        if not (must_switch and near_grid[self._source_bus[self._is_limited]].all()):
+            ration(start.seen)
         tried = None if must_switch else (yield from follow(start, start.seen.plan))
         if tried and tried.holds:
             return tried
-        schedule = markets.schedule
-        assert schedule is not None
-        markets.report(rounds, schedule)
-        # Where an external grid may take over, the method is free. Islands that remain follow.
-        schedule.leave(self._shares_a_grid(start.seen))
-        if schedule.covers.any():
+        if schedule := markets.schedule:
+            markets.report(rounds, schedule)
+            schedule.leave(near_grid)
+        if schedule and schedule.covers.any():
             found = yield from switch(schedule.briefs(brief, markets.reserve))
             tried = yield from follow(found, schedule.reclosed(found.seen.plan, start.seen.plan))
             if not (tried and tried.holds):
