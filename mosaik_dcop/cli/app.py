@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import typer
@@ -42,7 +43,7 @@ for command in (
 
 
 def main() -> None:
-    warnings.showwarning = _show_warning
+    warnings.showwarning = partial(_show_warning, set())
     try:
         app()
     except (MosaikDcopError, OSError) as error:
@@ -50,5 +51,7 @@ def main() -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_where: Any, **_more: Any) -> None:
+    if str(message) not in shown:  # a run with a baseline reads its scenario twice
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)

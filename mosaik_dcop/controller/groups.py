@@ -14,6 +14,7 @@ from mosaik_dcop.controller.method import Method, Proposal, Situation
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 
 Pick = Callable[[list[Trial]], Trial]
+_MOST_REPEATS = 6
 
 
 def run_method(
@@ -91,10 +92,8 @@ class _GroupRounds:
                 plan = group_scope.with_open_borders(brief.plan(proposal.plan), self._start)
                 proposal = self._with_group_note(replace(proposal, plan=plan))
                 self.trials.append((yield from rounds.attempt(self._name, proposal)))
-                if len(self.trials) == method.settings.max_rounds:
-                    self._log_without_plan(
-                        Proposal(None, note=f"stopped after {len(self.trials)} rounds")
-                    )
+                if cause := self._cause_to_stop():
+                    self._log_without_plan(Proposal(None, note=cause))
                     return
                 proposal = proposals.send(brief.view(group_scope.view(self.trials[-1].seen)))
         except StopIteration:
@@ -107,6 +106,13 @@ class _GroupRounds:
                 self._log_without_plan(Proposal(None, traffic=timeout.traffic, note=str(timeout)))
         finally:
             proposals.close()
+
+    def _cause_to_stop(self) -> str:
+        if len(self.trials) == self._method.settings.max_rounds:
+            return f"stopped after {len(self.trials)} rounds"
+        rows = [trial.row for trial in self.trials if not trial.holds][-_MOST_REPEATS:]
+        is_stuck = rows == [self.trials[-1].row] * _MOST_REPEATS
+        return "stopped, since the same rejected plan keeps coming" if is_stuck else ""
 
     def _ends_in_time(self, traffic: Traffic) -> bool:
         """Advance the group's clock by one round. False if a failure cuts the round short.

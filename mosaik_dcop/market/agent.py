@@ -96,7 +96,7 @@ async def _agent(mailbox: Mailbox, given: _Input) -> SiteResult:
         mailbox.send(child, "award", (shares[first:end], pools))
 
     own, pool = iter(shares.tolist()), PoolResult(*pools[site.pool])
-    unasked = {LoadState.BARRED: 0.0, LoadState.OFF: 1.0}
+    unasked = {LoadState.BARRED: 0.0, LoadState.WAITING: 0.0, LoadState.OFF: 1.0}
     load_share = tuple(
         next(own) if has_block(load) else unasked.get(load.state, load.share) for load in site.loads
     )

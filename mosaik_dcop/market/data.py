@@ -67,6 +67,8 @@ class LoadState(IntEnum):
     """Firm in the first period; later it can go off with its zone."""
     BARRED = 5
     """Off, and not to be picked up. Only the first priority is planned for in later periods."""
+    WAITING = 6
+    """Off, and not for long enough to come on."""
 
 
 class SiteLoad(NamedTuple):

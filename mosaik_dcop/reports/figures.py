@@ -326,7 +326,9 @@ FIGURES = {
     "charge": Kind(charge, "State of charge", "Stored energy or fuel, at each step's end."),
     "prices": Kind(prices, "Prices", "Over all live buses."),
     "energy_price": Kind(
-        energy_price, "Price of fuel and charge", "The least priority for which a MWh is spent."
+        energy_price,
+        "Price of fuel and charge",
+        "About the least priority for which a MWh is spent.",
     ),
     "bounds": Kind(
         bounds,

@@ -33,9 +33,10 @@ def find_outages(record: Record, periods: list[Period]) -> pd.DataFrame:
     for period, state in zip(periods, record.states([p.first for p in periods]), strict=True):
         is_dark = np.isin(np.arange(len(loads)), period.loads[period.lost_share == 1])
         dark_steps *= is_dark & (period.first == last_end)
+        dark_s = (dark_steps + period.end - period.first) * record.step_s * (dark_steps > 0)
         diagnosis = _StepDiagnosis(record, period.first, state)
         for load, lost_mwh in zip(period.loads.tolist(), period.lost_mwh, strict=True):
-            reason = diagnosis.reason(load, dark_steps[load] * record.step_s)
+            reason = diagnosis.reason(load, dark_s[load])
             row = latest.get(load)
             if row and (row[3], row[4]) == (period.first, reason.kind):
                 row[3], row[6] = period.end, row[6] + lost_mwh
@@ -67,7 +68,7 @@ class _StepDiagnosis:
         self._reserve = record.scenario["controller"]["reserve"]
 
     def reason(self, load: int, dark_s: float) -> Reason:
-        """`dark_s` is how long the load has been off before this step."""
+        """For a load that was off before, `dark_s` is how long it is off until the next change."""
         state, bus = self._state, self._model.loads.bus[load]
         if state.buses["faulted"][bus]:
             return Reason("faulted zone", subject_of(self._model.buses, bus).named)
@@ -79,7 +80,7 @@ class _StepDiagnosis:
             return trip
         if self._record.method in ("none", "dispatch"):
             return Reason("not switched", self._record.method)
-        if 0 < dark_s < (least_s := self._model.loads.min_off_s[load]):
+        if 0 < dark_s <= (least_s := self._model.loads.min_off_s[load]):
             return Reason("least time off", limit=least_s)
         demand_mva = complex(state.loads["demand_mw"][load], state.loads["demand_mvar"][load])
         share = state.loads["served_share"][load]
@@ -166,8 +167,8 @@ class _StepDiagnosis:
         is_drained = is_limited & (sources["p_max_mw"] < nameplate_mw)
         if needed_mw > spare_mw and (is_drained & (sources["state_of_charge"] < 0.5)).any():
             return Reason("empty source", name, needed_mw, spare_mw)
-        if len(prices) and prices[0] >= _FELT_PRICE * (priority := model.loads.priority[load]):
-            return Reason("rationed", name, priority, prices[0])
+        if len(prices) and prices[0] >= _FELT_PRICE * model.loads.priority[load]:
+            return Reason("rationed", name)
         return None
 
     @cached_property

@@ -33,8 +33,7 @@ class Reason:
     """The bus, branch, source, method or trip that it is about, as shown to the user."""
     value: float = math.nan
     limit: float = math.nan
-    """What the load would need or cause, and what is allowed: in MW, Mvar, percent or pu.
-    For a rationed load, its priority and the price."""
+    """What the load would need or cause, and what is allowed: in MW, Mvar, percent or pu."""
     violations: tuple[Violation, ...] = ()
     """Those of the rejected plan."""
 
@@ -58,8 +57,7 @@ def describe(reason: Reason) -> str:
             return f"once off, it stays off for {wording.duration(limit)}"
         case "rationed":
             return (
-                f"its priority is {value:g}, and the island of {subject} "
-                f"prices its fuel and charge at {wording.number(limit)}"
+                f"the island of {subject} keeps its fuel and charge for other loads, or for later"
             )
         case "trip":
             return subject

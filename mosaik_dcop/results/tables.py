@@ -228,7 +228,7 @@ TABLES: dict[str, ResultTable] = {
         {
             "source": (WHOLE, "Its position among the sources"),
             "name": ELEMENT_COLUMNS["name"],
-            "price_per_mwh": (REAL, "The least priority for which its island spends a MWh"),
+            "price_per_mwh": (REAL, "About the least priority for which its island spends a MWh"),
             "horizon_h": (REAL, "How far ahead that island has planned"),
         },
         step_rows.energy_plans,

@@ -145,7 +145,8 @@ def _operations(rows: Rows, ending: str = "") -> str:
 
 
 def _rejections(record: Record, rounds: Rows) -> list[Line]:
-    rejected = [row for row in rounds if row.rejected]
+    # A search for the size of a stage is meant to go too far now and then.
+    rejected = [row for row in rounds if row.rejected and row.origin != "stage"]
     told = rejected if len(rejected) <= _REJECTIONS_TOLD + 1 else rejected[:_REJECTIONS_TOLD]
     lines = [f"plan {row.round}: {record.violations(row.step, row.round)[0]}" for row in told]
     if len(rejected) > len(told):

@@ -89,7 +89,7 @@ def test_rounds_are_bounded_and_the_fallback_sheds_by_priority(run):
 
 def test_no_proposal_is_sent_twice_in_a_step(run, monkeypatch):
     def propose(_, situation):
-        for _ in range(5):
+        while True:
             verdict = yield replace(close_tie(situation, 1, 1, 1, 1), traffic=Traffic(messages=3))
             assert not verdict.accepted
 
@@ -102,7 +102,8 @@ def test_no_proposal_is_sent_twice_in_a_step(run, monkeypatch):
     monkeypatch.setattr(Plant, "observe", noted)
     results = run(propose, events=[fault(line=0)], duration="15min")
     assert len(tried) == len(set(tried)) > 1
-    assert results.decisions.query("origin == 'scripted'").messages.tolist() == [15]
+    assert results.decisions.query("origin == 'scripted'").messages.tolist() == [6 * 3, 0]
+    assert "the same rejected plan keeps coming" in results.decisions.note[1]
 
 
 def test_a_method_without_a_plan_says_why_and_does_no_harm(run):

@@ -111,17 +111,15 @@ class EnergyPlanner:
         is_switched = (self._limits.as_switched | self._shares_a_grid(seen))[loads.bus]
         is_tied = ~loads.switchable & is_switched
         is_firm = (now.load_forced == 1) | (now.load_mva.real < 0)
-        state = np.select(
-            [
-                is_firm,
-                is_tied,
-                (most == 0) | (now.load_forced == 0),
-                share == 0,
-                self._calm.held_on(seen),
-            ],
-            [LoadState.FIRM, LoadState.TIED, LoadState.BARRED, LoadState.OFF, LoadState.HELD],
-            LoadState.ON,
-        )
+        states = {
+            LoadState.FIRM: is_firm,
+            LoadState.TIED: is_tied,
+            LoadState.WAITING: self._calm.held_off(seen),
+            LoadState.BARRED: (most == 0) | (now.load_forced == 0),
+            LoadState.OFF: share == 0,
+            LoadState.HELD: self._calm.held_on(seen),
+        }
+        state = np.select([*states.values()], [*states], LoadState.ON)
         share, most = (np.where(is_firm | is_tied, 1, each) for each in (share, most))
         return Stakes(
             state, priority, share, most, self._limits.infeed_most_mw, self._markets.reserve

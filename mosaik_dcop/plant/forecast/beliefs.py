@@ -65,7 +65,10 @@ class Beliefs:
 
 def read_forecast(spec: ProfileFile, folder: Path, start: datetime, last_s: float) -> ProfileTable:
     """Read a forecast file, and refuse it unless it reaches from the start to `last_s`."""
-    table = read_profiles(spec, folder, start)
+    try:
+        table = read_profiles(spec, folder, start)
+    except InputError as error:
+        raise InputError(f"under forecast: {error}") from None
     first_row = np.searchsorted(table.offsets_s, TIME_TOLERANCE_S) - 1
     blank = np.isnan(table.values[first_row]) | (first_row < 0)
     if blank.any():

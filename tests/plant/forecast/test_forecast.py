@@ -56,6 +56,7 @@ def test_errors_default_to_the_scenarios_seed():
         ("load.0.p_mw", ["0h,1", "1h,1"], "belief.csv does not cover the run: its last row"),
         ("load.0.p_mw", ["1h,1", "9h,1"], "belief.csv does not cover the run: .* load.0.p_mw"),
         ("load.7.p_mw", ["0h,1", "9h,1"], "belief.csv: column 'load.7.p_mw'"),
+        ("power", ["0h,1", "9h,1"], "under forecast: .*belief.csv"),
         ("source.deisel.p_max_mw", ["0h,1", "9h,1"], "deisel"),
     ],
 )
