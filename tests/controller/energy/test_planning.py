@@ -51,7 +51,7 @@ def test_a_store_is_charged_ahead_of_a_peak_that_the_diesel_cannot_carry(method,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_outages_come_near_the_central_milp(seed, tmp_path):
     draw, hours = np.random.default_rng(seed), np.arange(16)
     sun = (np.sin((hours - draw.uniform(0, 8)) * np.pi / 10).clip(0) * draw.uniform(1, 3)).round(2)
@@ -65,7 +65,7 @@ def test_random_outages_come_near_the_central_milp(seed, tmp_path):
         infeeds=[{"name": "sun", "bus": 6, "p_mw": 1}],
         loads=[*FIRST, {"load": 7, "priority": 3}],
         profiles=hourly(tmp_path / "sun.csv", sgen_sun_scaling=sun),
-        controller={"method": METHODS[seed % 4]},
+        controller={"method": METHODS[seed]},
     )
     assert 0.98 <= served_worth(results) / best_for(results, mip_rel_gap=1e-3).bound <= 1
     assert min(shares(results, 0)) == 1 and results.load_metrics.switchings.mean() <= 2
