@@ -18,10 +18,6 @@ class Brief:
     """[(least, most), source], in this step; NaN leaves a source its own."""
     followers: Followers | None = None
 
-    @staticmethod
-    def free(model: GridModel) -> "Brief":
-        return Brief(np.ones(len(model.loads)), model.loads.priority)
-
     def model(self, model: GridModel) -> GridModel:
         loads = model.loads
         if self.priority is not loads.priority or self._is_partial:
