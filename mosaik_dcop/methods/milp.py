@@ -1,17 +1,33 @@
 """A mixed-integer linear model on HiGHS that can grow and be solved again."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import highspy
 import numpy as np
+
+from mosaik_dcop.errors import MosaikDcopError
 
 Terms = Iterable[tuple[int, float]]
 """A linear expression, as (variable, coefficient). A variable may appear more than once."""
 
 _Status = highspy.HighsModelStatus
+_BOUND_TOLERANCE = 1e-7  # HiGHS's primal_feasibility_tolerance
+_FAILURES = (
+    _Status.kNotset,
+    _Status.kLoadError,
+    _Status.kModelError,
+    _Status.kPresolveError,
+    _Status.kSolveError,
+    _Status.kPostsolveError,
+    _Status.kMemoryLimit,
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +53,57 @@ class Answer:
     timed_out: bool
 
 
+class _CheckedHighs:
+    """`highspy.Highs` on one thread. Where that only returns an error status, this raises."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        self.setOptionValue("output_flag", False)
+        self.setOptionValue("threads", 1)
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return partial(self._call, name)
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        call = partial(getattr(self._highs, name), *arguments)
+        result = call()
+        status = result[0] if isinstance(result, tuple) else result
+        if isinstance(status, highspy.HighsStatus) and status == highspy.HighsStatus.kError:
+            shown = f"{name}{arguments}" if name == "setOptionValue" else name
+            raise self._failure(shown, call, "it returned an error")
+        return result
+
+    def run(self) -> None:
+        if self._run() == highspy.HighsStatus.kError or self.getModelStatus() in _FAILURES:
+            status = self.modelStatusToString(self.getModelStatus())
+            raise self._failure("run", self._run, f"the model's status is '{status}'")
+
+    def _run(self) -> highspy.HighsStatus:
+        # The first solve on a thread fixes the size of that thread's pool of workers, and a solve
+        # that asks for another size fails. So drop the pool of the user's solves, and then ours.
+        # Do not wait for the workers to end: a forked process has inherited none of them.
+        highspy.Highs.resetGlobalScheduler(False)
+        try:
+            return self._highs.run()
+        finally:
+            highspy.Highs.resetGlobalScheduler(False)
+
+    def _failure(self, name: str, call: Callable[[], Any], fallback: str) -> MosaikDcopError:
+        """HiGHS gives the cause only in its log, so make the call again with the log on."""
+        with tempfile.TemporaryDirectory() as folder:
+            log = Path(folder, "highs.log")
+            self._highs.setOptionValue("log_to_console", False)
+            self._highs.setOptionValue("log_file", str(log))
+            self._highs.setOptionValue("output_flag", True)
+            call()
+            self._highs.setOptionValue("output_flag", False)
+            self._highs.setOptionValue("log_file", "")
+            lines = log.read_text(errors="replace").splitlines()
+        causes = [" ".join(line.split()[1:]) for line in lines if line.startswith("ERROR:")]
+        cause = "; ".join(causes[:3]).rstrip(".") or fallback
+        return MosaikDcopError(f"HiGHS {self._highs.version()} failed in {name}: {cause}.")
+
+
 class Milp:
     """A maximisation, in which a variable's `gain` is its coefficient in the objective.
 
@@ -44,9 +111,7 @@ class Milp:
     """
 
     def __init__(self, **highs_options: bool | int) -> None:
-        self.highs = highspy.Highs()
-        self.highs.setOptionValue("output_flag", False)
-        self.highs.setOptionValue("threads", 1)
+        self.highs = _CheckedHighs()
         for name, value in highs_options.items():
             self.highs.setOptionValue(name, value)
         self.highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
@@ -97,10 +162,7 @@ class Milp:
     @contextmanager
     def holding(self, values: Mapping[int, float]) -> Iterator[None]:
         """Fix these variables for the solves inside the block."""
-        self._flush()
-        variables = _indices(sorted(values))
-        fixed = np.array([values[each] for each in variables.tolist()], float)
-        low, high = (each[: len(fixed)] for each in self.highs.getCols(len(fixed), variables)[3:5])
+        variables, fixed, low, high = self._with_bounds(values)
         self.set_bounds(variables, fixed, fixed)
         try:
             yield
@@ -113,7 +175,8 @@ class Milp:
         """The best solution within the budget.
 
         `start` is a partial solution for HiGHS to complete and start from: an array of values for
-        the first variables, or a mapping from variable to value.
+        the first variables, or a mapping from variable to value. One that breaks a bound is
+        passed over. If HiGHS fails, as opposed to reaching a limit, a `MosaikDcopError` says why.
         """
         if not self.variables:
             return Answer(np.zeros(0), 0.0, 0.0, infeasible=False, timed_out=False)
@@ -128,8 +191,7 @@ class Milp:
         spent_s = 0.0 if self._has_integers else highs.getRunTime()
         highs.setOptionValue("time_limit", spent_s + budget.seconds)
         if start is not None:
-            known = start if isinstance(start, Mapping) else dict(enumerate(start))
-            highs.setSolution(len(known), _indices([*known]), np.array([*known.values()], float))
+            self._offer(start if isinstance(start, Mapping) else dict(enumerate(start)))
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         infeasible = status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
@@ -144,13 +206,27 @@ class Milp:
         values = np.array(highs.getSolution().col_value) if found else None
         return Answer(values, objective, bound, infeasible, status == _Status.kTimeLimit)
 
+    def _with_bounds(self, values: Mapping[int, float]) -> tuple[np.ndarray, ...]:
+        """These variables in order, their values, and their lower and upper bounds."""
+        self._flush()
+        variables = _indices(sorted(values))
+        given = np.array([values[each] for each in variables.tolist()], float)
+        low, high = (each[: len(given)] for each in self.highs.getCols(len(given), variables)[3:5])
+        return variables, given, low, high
+
+    def _offer(self, start: Mapping[int, float]) -> None:
+        variables, values, low, high = self._with_bounds(start)
+        # To HiGHS, a start out of bounds is an error. To us it is a guess that no longer fits.
+        if np.all((values >= low - _BOUND_TOLERANCE) & (values <= high + _BOUND_TOLERANCE)):
+            self.highs.setSolution(len(variables), variables, values)
+
     def _restart_clock(self) -> None:
         """Move the model to a new HiGHS instance, whose clock is at zero.
 
         HiGHS completes a start by a linear programme, and counts all earlier solves against that
         programme's time limit.
         """
-        old, self.highs = self.highs, highspy.Highs()
+        old, self.highs = self.highs, _CheckedHighs()
         self.highs.passOptions(old.getOptions())
         self.highs.passModel(old.getLp())
 
