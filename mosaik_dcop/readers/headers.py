@@ -70,8 +70,17 @@ def header_likeness(cells: Sequence[object], renamed: Mapping[str, str]) -> tupl
     return sum(table in _USUAL_TABLES for table in tables), len(tables)
 
 
-def read_layout(cells: Sequence[object], renamed: Mapping[str, str], origin: str) -> HeaderLayout:
-    """The layout under a header row. With `renamed`, only the headers in it are read."""
+class HeaderRow(NamedTuple):
+    """A header row whose columns have been told apart, and whose units are not yet read."""
+
+    names: tuple[str, ...]
+    time_positions: tuple[int, ...]
+    meanings: Mapping[int, str]
+    """TABLE.INDEX_OR_NAME.COLUMN, by the position of each profile."""
+
+
+def read_header(cells: Sequence[object], renamed: Mapping[str, str], origin: str) -> HeaderRow:
+    """What each cell of a header row stands for. With `renamed`, only those in it are read."""
     names = tuple(clean_header(cell) for cell in cells)
     meanings = _renamed_meanings(names, renamed, origin) if renamed else _own_meanings(names)
     time_positions = _time_positions(names, meanings, origin)
@@ -82,6 +91,11 @@ def read_layout(cells: Sequence[object], renamed: Mapping[str, str], origin: str
             if position not in meanings and position not in time_positions
         )
         _leave_out([name for name in others if name.casefold() not in _INDEX_NAMES], origin)
+    return HeaderRow(names, time_positions, meanings)
+
+
+def read_layout(header: HeaderRow, origin: str) -> HeaderLayout:
+    names, time_positions, meanings = header
     divisors: dict[ProfileColumn, float] = {}
     for meaning in meanings.values():
         column, divisor = _parse_header(meaning, origin)
@@ -169,8 +183,12 @@ def _parse_quantity(text: str) -> tuple[str, float]:
     bracketed = _BRACKETED_UNIT.fullmatch(text)
     name, unit = (bracketed[1], bracketed[2].strip()) if bracketed else (text, "")
     name = re.sub(r"[ -]", "_", name)
-    if name == "scaling" and unit in ("", "-", "pu"):
-        return name, 1.0
+    if name == "scaling" and unit in ("", "-", "pu", "%"):
+        return name, 100.0 if unit == "%" else 1.0
+    if name == "p_max" and _POWER_UNITS.get(unit, ("",))[0] == "p_mw":
+        return "p_max_mw", _POWER_UNITS[unit][1]
+    if name in ("vm", "vm_pu") and unit == "pu":
+        return "vm_pu", 1.0
     symbol, _, suffix = name.partition("_")
     if symbol not in ("p", "q") or (suffix and suffix not in _POWER_UNITS):
         return text, 1.0

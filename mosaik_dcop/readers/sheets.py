@@ -19,10 +19,15 @@ import pyarrow.parquet as pq
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.readers import limits
 from mosaik_dcop.readers.cell_numbers import parse_numbers
-from mosaik_dcop.readers.headers import HeaderLayout, header_likeness, read_layout
+from mosaik_dcop.readers.headers import (
+    HeaderLayout,
+    HeaderRow,
+    header_likeness,
+    read_header,
+    read_layout,
+)
+from mosaik_dcop.readers.margins import Row, TotalRows, is_blank, take_units
 from mosaik_dcop.readers.text import check_size, read_text
-
-Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 
 _SEPARATORS = ",;\t| "
 _TITLE_ROWS = 100  # how far down we look for the header
@@ -141,7 +146,7 @@ def _find_header(rows: Iterable[Row], renamed: Mapping[str, str]) -> Row | None:
 
 
 def _no_header(path: Path, rows: Iterable[Row], renamed: Mapping[str, str]) -> InputError:
-    filled = ([str(cell).strip() for cell in cells if not _is_blank(cell)] for _, cells in rows)
+    filled = ([str(cell).strip() for cell in cells if not is_blank(cell)] for _, cells in rows)
     first = next((cells for cells in itertools.islice(filled, _TITLE_ROWS) if len(cells) > 1), [])
     if renamed:
         name = next(iter(renamed))
@@ -210,10 +215,6 @@ def _choose_sheet(
     return found[0]
 
 
-def _is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
-
-
 def _collect(
     header: Row,
     rows: Iterable[Row],
@@ -222,11 +223,15 @@ def _collect(
     decimal: str | None,
     usual_mark: str | None,
 ) -> Sheet:
-    layout = read_layout(header[1], renamed, f"{place} {header[0]}")
+    origin = f"{place} {header[0]}"
+    columns = read_header(header[1], renamed, origin)
+    columns, rows = take_units(columns, _data_rows(rows, header[1], columns, place), place)
+    layout = read_layout(columns, origin)
+    totals = TotalRows(columns, place)
     row_numbers: list[int] = []
     times: list[Any] = []
     store = _CellStore()
-    for number, cells in _data_rows(rows, header[1], layout, place):
+    for number, cells in totals.without_labelled(rows):
         row_numbers.append(number)
         times.append(_time_cell([cells[each] for each in layout.time_positions]))
         store.extend([cells[each] for each in layout.positions])
@@ -238,32 +243,33 @@ def _collect(
 
     numbers, texts = store.finish()
     parsed = parse_numbers(texts, decimal, usual_mark, where)
-    values = np.where(np.isnan(parsed), numbers, parsed)
-    return Sheet(place, layout, row_numbers, times, values.reshape(-1, width))
+    values = np.where(np.isnan(parsed), numbers, parsed).reshape(-1, width)
+    end = totals.end_of_data(values)
+    return Sheet(place, layout, row_numbers[:end], times[:end], values[:end])
 
 
 def _data_rows(
-    rows: Iterable[Row], header: Sequence[Any], layout: HeaderLayout, place: str
+    rows: Iterable[Row], header: Sequence[Any], columns: HeaderRow, place: str
 ) -> Iterator[Row]:
     """The rows at full width, without empty ones, comments and repeats of the header."""
     width = len(header)
-    last_read = max(*layout.positions, *layout.time_positions)
+    last_read = max(*columns.meanings, *columns.time_positions)
     unnamed = [
         position
-        for position, name in enumerate(layout.names)
-        if not name and position > layout.time_positions[0]
+        for position, name in enumerate(columns.names)
+        if not name and position > columns.time_positions[0]
     ]
     most_rows = min(limits.MAX_TABLE_ROWS, limits.MAX_TABLE_CELLS // width)
     for count, (number, cells) in enumerate(rows, start=1):
         if count > most_rows:
             _check_shape(f"{place} {number}", count, width)
-        if all(map(_is_blank, cells)) or cells == header or str(cells[0]).startswith("#"):
+        if all(map(is_blank, cells)) or cells == header or str(cells[0]).startswith("#"):
             continue
         if len(cells) <= last_read:
             cells = [*cells, *[""] * (width - len(cells))]
         strays = [*(cells[each] for each in unnamed if each < len(cells)), *cells[width:]]
-        if not all(map(_is_blank, strays)):
-            stray = next(cell for cell in strays if not _is_blank(cell))
+        if not all(map(is_blank, strays)):
+            stray = next(cell for cell in strays if not is_blank(cell))
             raise InputError(
                 f"{place} {number}: '{str(stray)[:40]}' stands under no header. Add the header; "
                 "or, if a decimal comma split a number, separate the cells with semicolons."
@@ -320,7 +326,7 @@ def _read_parquet(path: Path, renamed: Mapping[str, str], decimal: str | None) -
     table = table.select(sorted(range(len(names)), key=lambda each: names[each] not in index))
     if _find_header([(0, table.column_names)], renamed) is None:
         raise _no_header(path, [(0, table.column_names)], renamed)
-    layout = read_layout(table.column_names, renamed, str(path))
+    layout = read_layout(read_header(table.column_names, renamed, str(path)), str(path))
     values = np.empty((table.num_rows, len(layout.positions)))
     for target, position in enumerate(layout.positions):
         values[:, target] = _parquet_numbers(table[position], layout.names[position], path, decimal)
