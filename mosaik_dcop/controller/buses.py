@@ -1,5 +1,6 @@
 """The buses that a controller's settings refer to."""
 
+import re
 from collections import defaultdict
 
 from mosaik_dcop.errors import InputError, nearest_name
@@ -19,6 +20,9 @@ class BusFinder:
 
     def __call__(self, reference: int | str, key: str) -> int:
         """`key` says where in the scenario the reference stands, for the error message."""
+        is_digits = isinstance(reference, str) and re.fullmatch(r"\d{1,18}", reference)
+        if is_digits and reference not in self._called:
+            reference = int(reference)
         if reference not in self._called:
             hint = nearest_name(reference, (k for k in self._called if type(k) is type(reference)))
             raise InputError(f"{key}: the grid has no bus {reference!r}. {hint}")

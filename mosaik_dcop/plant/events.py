@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from mosaik_dcop.errors import InputError, nearest_name
-from mosaik_dcop.plant.naming import Subject, find, subject_of
+from mosaik_dcop.plant.naming import Subject, as_meant, find, subject_of
 from mosaik_dcop.plant.profiles import TIME_TOLERANCE_S
 from mosaik_dcop.plant.settings import Event, Fault, GridSettings, LinkBetween, Stuck, offset_s
 from mosaik_dcop.plant.step_state import StepEvent
@@ -124,6 +124,7 @@ def _find_source(model: GridModel, table: str, reference: int | str, key: str) -
         for position, source in enumerate(model.sources)
         if table == "source" or source.table == table
     }
+    reference = as_meant(reference, [source.name for source in among.values()])
     for position, source in among.items():
         if reference == source.name or (source.table, source.index) == (table, reference):
             return position

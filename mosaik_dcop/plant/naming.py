@@ -1,6 +1,7 @@
 """Find the element that a scenario names, and name an element in a message."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,11 +55,18 @@ def find(elements: Elements, table: str, reference: int | str, key: str) -> np.n
     return among[elements.index[among] == indices[_find(table, indices, names, reference, key)]]
 
 
+def as_meant(reference: int | str, names: Container[str]) -> int | str:
+    """Digits in quotes are an index, unless they are one of these names."""
+    is_digits = isinstance(reference, str) and re.fullmatch(r"\d{1,18}", reference)
+    return int(reference) if is_digits and reference not in names else reference
+
+
 def _find(
     kind: str, indices: np.ndarray, names: Sequence[str], reference: int | str, key: str
 ) -> int:
     if not len(indices):
         raise InputError(f"{key}: the grid has no {kind}")
+    reference = as_meant(reference, names)
     if isinstance(reference, int):
         if reference in indices:
             return int(np.flatnonzero(indices == reference)[0])
