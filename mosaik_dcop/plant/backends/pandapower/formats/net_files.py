@@ -1,7 +1,8 @@
 """Read a grid file in any format that we take."""
 
 import json
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from copy import deepcopy
 from functools import lru_cache
@@ -13,6 +14,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.convert_format import convert_format
 from pandapower.io_utils import from_dict_of_dfs
+from pandapower.network_structure import get_structure_dict
 
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.backends.pandapower.formats.cgmes import read_cgmes
@@ -25,6 +27,16 @@ from mosaik_dcop.readers.text import check_size, read_text
 _KEPT_JSON_CHARS = 2_000_000
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 _PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_PYPOWER_SHEETS = {"Nodes", "Lines"}
+_PYPOWER_ADVICE = (
+    "this is a grid for mosaik-pypower, which lists buses and branches in a layout of its own. "
+    "Build a pandapower net from its rows and save that with pandapower.to_json; "
+    "docs/files.md has a script for it, under 'Grids from mosaik-pypower'."
+)
+
+
+class _NoNetError(Exception):
+    """Why a JSON text is no pandapower net. The reader adds the file's name."""
 
 
 def read_net_file(path: Path) -> pp.pandapowerNet:
@@ -61,21 +73,45 @@ def _refuse_pickle(path: Path) -> None:
 def _read_json(path: Path) -> pp.pandapowerNet:
     text = read_text(path, MAX_GRID_BYTES)
     try:
-        net = _parse_json(text) if len(text) > _KEPT_JSON_CHARS else deepcopy(_kept_json(text))
+        return _parse_json(text) if len(text) > _KEPT_JSON_CHARS else deepcopy(_kept_json(text))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, {describe_json_error(error)}") from None
     except RecursionError:
         raise InputError(f"{path}: values are nested deeper than in any grid.") from None
+    except _NoNetError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse_json(text: str) -> pp.pandapowerNet:
+    with warnings.catch_warnings():
+        # pandapower takes any JSON with the key "bus" for a net in its older format.
+        warnings.filterwarnings("ignore", "This net is saved in older format")
+        net = pp.from_json_string(text)
     if not isinstance(net, pp.pandapowerNet):
-        raise InputError(f"{path}: this JSON is no grid saved by pandapower.to_json.")
-    return net
-
-
-def _parse_json(text: str) -> Any:
-    net = pp.from_json_string(text)
-    if isinstance(net, pp.pandapowerNet):
+        raise _NoNetError("this JSON is no grid saved by pandapower.to_json.")
+    if _is_for_pypower(net):
+        raise _NoNetError(_PYPOWER_ADVICE)
+    try:
         convert_format(net, drop_invalid_geodata=True)
+    finally:  # a broken table is also the best explanation of a conversion that failed
+        _check_tables(net)
     return net
+
+
+def _is_for_pypower(net: Mapping[str, Any]) -> bool:
+    """In both of its layouts, a bus is a list of name, type and voltage."""
+    buses = net.get("bus")
+    return isinstance(buses, list) and any(
+        isinstance(bus, list) and len(bus) == 3 and bus[1] in ("REF", "PQ") for bus in buses
+    )
+
+
+def _check_tables(net: pp.pandapowerNet) -> None:
+    for name, columns in get_structure_dict().items():
+        if isinstance(columns, dict) and name in net and not isinstance(net[name], pd.DataFrame):
+            raise _NoNetError(
+                f"'{name}' is no table, so this JSON is no grid saved by pandapower.to_json."
+            )
 
 
 # Even the smallest net takes half a second to parse, and a study opens the same one many times.
@@ -110,6 +146,8 @@ def _without_empty_rows(sheet: pd.DataFrame) -> pd.DataFrame:
 def _check_workbook(book: openpyxl.Workbook, path: Path) -> None:
     with closing(book):
         if "bus" not in book.sheetnames:
+            if _PYPOWER_SHEETS.issubset(book.sheetnames):
+                raise InputError(f"{path}: by its sheets, {_PYPOWER_ADVICE}")
             raise InputError(
                 f"{path}: there is no sheet 'bus', so this is no grid saved by pandapower.to_excel."
             )
