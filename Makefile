@@ -19,6 +19,7 @@ demo: install
 	$(BIN)/mosaik-dcop report results/storm
 
 test: install
+	$(BIN)/python -m compileall -q mosaik_dcop simulators scenarios
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 # mypy and import-linter read folders, so they get the package as it is installed.

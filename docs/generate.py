@@ -2,13 +2,14 @@
 
 import importlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
 from mosaik_dcop.methods.problems import KINDS
+from mosaik_dcop.plant.backends.pandapower import coverage
 from mosaik_dcop.readers.annotations import alternatives, is_model
 from mosaik_dcop.results.tables import ELEMENT_COLUMNS, TABLES
 from mosaik_dcop.simulation.scenario import Scenario
@@ -55,6 +56,34 @@ def tables_page() -> str:
         "`time`: the start of the step."
     )
     return _page("Result tables", introduction, *parts)
+
+
+def columns_page() -> str:
+    def listed(columns: Iterable[str]) -> str:
+        return ", ".join(f"`{column}`" for column in columns)
+
+    others = coverage.FOR_OTHER_STUDIES
+    rows = (
+        (f"`{table}`", listed(coverage.MODELLED.get(table, ())), listed(others.get(table, ())))
+        for table in coverage.MODELLED | others
+    )
+    causes = [
+        (f"`{table}`" if column == "*" else f"`{table}.{column}`", verdict, cause)
+        for verdict, each in (("An error", coverage.REFUSED), ("A warning", coverage.WARNED_OF))
+        for (table, column), cause in each.items()
+    ]
+    introduction = (
+        "Every table and column of [a pandapower net](pandapower.md) is listed here, apart from "
+        f"the labels {listed(coverage.LABELS)}. Those for other studies serve short circuits, "
+        "unbalanced flow, state estimation or `runopp`, and do not change a run. A further table "
+        "with rows in service, and the cost of anything but a source's active power, get a warning."
+    )
+    return _page(
+        "Tables and columns",
+        introduction,
+        _table(("Where a net uses", "It gets", "Because"), causes),
+        _table(("Table", "Modelled", "For other studies"), rows),
+    )
 
 
 def keys_of(model: type[BaseModel]) -> Iterator[str]:
@@ -119,6 +148,7 @@ FILES = {
     "docs/scenario-keys.md": scenario_page,
     "docs/problem-files.md": problems_page,
     "docs/result-tables.md": tables_page,
+    "docs/pandapower-columns.md": columns_page,
     "docs/attributes.md": attribute_page,
 }
 

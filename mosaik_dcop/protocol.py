@@ -52,7 +52,7 @@ class Buses(Elements):
     region: tuple[str, ...]
     """The net's `zone` column as text; empty where it has none."""
     fixed_mva: np.ndarray
-    """Complex demand at 1 pu that nobody controls: shunts, wards and motors."""
+    """Complex demand at 1 pu that nobody controls: shunts and wards."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,8 @@ class Switches(Elements):
 
 @dataclass(frozen=True, eq=False)
 class Loads(Elements):
+    """The net's loads, then its motors."""
+
     bus: np.ndarray
     priority: np.ndarray
     """The weight of a served MW."""
@@ -135,6 +137,10 @@ class Source:
     """c0, c1, c2, e, f: the cost per hour is c0 + c1·p + c2·p² + |e·sin(f·(p_min − p))|."""
     ramp_mw_per_min: float = np.inf
     prohibited_mw: tuple[tuple[float, float], ...] = ()
+    cost_points: tuple[tuple[float, float], ...] = ()
+    """Outputs in MW with a cost per hour that is added, and is linear between and beyond them."""
+    controllable: bool = True
+    """False for a unit that dispatch must leave at its own set-point."""
 
 
 @dataclass(frozen=True)
@@ -333,6 +339,20 @@ class Outlook:
 
 
 @dataclass(frozen=True, eq=False)
+class Devices:
+    """What the grid's own equipment does in a power flow."""
+
+    bus_mva: np.ndarray
+    """Per bus, the demand of shunts, wards, FACTS devices and DC links."""
+    tap_pos: np.ndarray
+    """Of the two- and then the three-winding transformers; empty unless controllers run."""
+    controls: tuple[tuple[str, int, str, float], ...]
+    """All else that controllers have changed in the net, as table, index, column and value."""
+    hunting: bool
+    """A controller moves to and fro instead of coming to rest."""
+
+
+@dataclass(frozen=True, eq=False)
 class Flow:
     """An AC power flow. Voltages are NaN at dark buses, and in islands that diverged."""
 
@@ -355,6 +375,12 @@ class Flow:
     phase_vm_pu: np.ndarray | None = None
     """A row per bus and a column per phase, NaN where a phase is absent or dark. None on a
     balanced grid. Where it is given, `vm_pu` is the mean over the live phases."""
+    devices: Devices | None = None
+
+    def is_supplied(self) -> np.ndarray:
+        """Per bus, whether it lies in an island whose power flow has a solution."""
+        is_live = self.bus_island >= 0
+        return is_live & ~np.isin(self.bus_island, self.diverged) if self.diverged else is_live
 
     def vm_range_pu(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest phase voltage at each bus, in pu. Limits apply to these."""

@@ -97,7 +97,9 @@ class Host:
         """What a recorder needs to make a result folder that stands alone."""
         grid = self.plant.grid
         settings = grid.settings.model_dump(mode="json", exclude_none=True, by_alias=True)
-        return json.dumps({"net": grid.as_text(), "settings": settings})
+        return json.dumps(
+            {"net": grid.as_text(), "settings": settings, "own_limits": [*grid.own_limits]}
+        )
 
     def take(self, inputs: Inputs, time: int) -> None:
         self._inbox.take(inputs, time)
@@ -126,7 +128,7 @@ class Host:
     def note_new_state(self, decision: Decision | None = None) -> None:
         self._state, self._decision = None, decision
         self._economics = (decision and decision.economics) or self._economics
-        if self._is_read_by_user:
+        if self._is_held_by_user:
             self._shared.show(result_tables(self._view()))
 
     def state(self) -> StepState:

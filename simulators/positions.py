@@ -60,7 +60,9 @@ class Positions:
     def island_ids(self) -> np.ndarray:
         """Per source, the id of its island. An empty id at the end is for dark buses, at −1."""
         ids = np.full(len(self.grid.model.sources) + 1, "", object)
-        for number, source in reversed(list(enumerate(self.formers))):
+        # A converter or a MATPOWER bus's further unit has no `Island` entity, but needs an id.
+        others = np.setdiff1d(np.arange(len(ids) - 1), self.formers)
+        for number, source in reversed(list(enumerate([*self.formers, *others]))):
             ids[source] = f"Island-{number}"
         return ids
 

@@ -25,7 +25,13 @@ class View:
 
     @cached_property
     def bus_mva(self) -> np.ndarray:
-        return self.rows.meters.bus_mva(self.state.observation)
+        """Per bus, all demand less all generation, shunts included."""
+        model, flow = self._model, self.flow
+        bus_mva = flow.devices.bus_mva.copy() if flow.devices else np.zeros(len(self.live), complex)
+        np.add.at(bus_mva, model.loads.bus, flow.load_mva)
+        np.subtract.at(bus_mva, model.infeeds.bus, flow.infeed_mva)
+        np.subtract.at(bus_mva, self.rows.grid.source_bus, flow.source_mva)
+        return np.where(model.buses.in_service, bus_mva, complex(np.nan, np.nan))
 
     @property
     def bus_island_ids(self) -> np.ndarray:

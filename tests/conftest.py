@@ -6,6 +6,7 @@ import pytest
 # Tests run side by side, and threads in the linear algebra would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+gc.set_threshold(20_000)  # as the command line does
 
 
 def pytest_collection_finish():

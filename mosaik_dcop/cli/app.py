@@ -1,5 +1,7 @@
 """The program: its commands, and how errors become messages and exit statuses."""
 
+import atexit
+import gc
 import sys
 import warnings
 from functools import partial
@@ -20,6 +22,8 @@ from mosaik_dcop.cli import (
     sweep,
 )
 from mosaik_dcop.errors import InputError, MosaikDcopError
+
+_OBJECTS_PER_COLLECTION = 20_000
 
 app = typer.Typer(
     help="Agents that island, restore and dispatch a pandapower grid inside mosaik.",
@@ -44,6 +48,9 @@ for command in (
 
 def main() -> None:
     warnings.showwarning = partial(_show_warning, set())
+    # The libraries make a million lasting objects, which the collector would walk again and again.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     try:
         app()
     except (MosaikDcopError, OSError) as error:

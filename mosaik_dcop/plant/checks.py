@@ -18,7 +18,7 @@ _BACKFEED_SHARE = 1e-3
 class Checks:
     def __init__(self, grid: Grid) -> None:
         self._grid, self._model = grid, grid.model
-        self.normal_limits, self.emergency_limits = _read_limits(grid)
+        self.normal_limits, self.emergency_limits = read_limits(grid)
         self._normally_conducting = grid.model.conducting(grid.model.normal.switch_closed)
 
     def violations(
@@ -143,7 +143,7 @@ def _measures(flow: Flow) -> tuple[tuple[ViolationKind, str, int, np.ndarray], .
     )
 
 
-def _read_limits(grid: Grid) -> tuple[Limits, Limits]:
+def read_limits(grid: Grid) -> tuple[Limits, Limits]:
     """The limits of a healthy grid, and those while a fault lasts."""
     settings, model, branches = grid.settings.limits, grid.model, grid.model.branches
     is_star = np.array(model.buses.table, object) != "bus"
@@ -158,10 +158,15 @@ def _read_limits(grid: Grid) -> tuple[Limits, Limits]:
         pickup_ka[at] = np.minimum(pickup_ka[at], pickup.i_ka)
     # An idle regulator that is energised from behind draws only its own losses; allow those.
     idle_mw = branches.shunt_mva.real * 1.5 + _BACKFEED_SHARE * np.minimum(branches.rating_mva, 1)
+
+    def stated(key: str, count: int) -> np.ndarray:
+        own = grid.own_limits.get(key, np.full(count, np.nan))
+        return np.where(np.isnan(own), getattr(settings, key), own)
+
     normal = Limits(
-        vm_min_pu=np.where(is_star, 0, settings.vm_min_pu),
-        vm_max_pu=np.where(is_star, np.inf, settings.vm_max_pu),
-        branch_percent=np.full(len(branches), settings.max_loading_percent),
+        vm_min_pu=np.where(is_star, 0, stated("vm_min_pu", len(is_star))),
+        vm_max_pu=np.where(is_star, np.inf, stated("vm_max_pu", len(is_star))),
+        branch_percent=stated("max_loading_percent", len(branches)),
         branch_pickup_ka=pickup_ka,
         branch_backfeed_mw=np.where(branches.regulator, idle_mw, np.inf),
     )

@@ -13,8 +13,9 @@ from mosaik_dcop.protocol import Conditions
 
 
 class ConditionReader:
-    def __init__(self, grid: Grid, inputs: Inputs) -> None:
-        self._inputs, model = inputs, grid.model
+    def __init__(self, grid: Grid, inputs: Inputs, as_given: bool = False) -> None:
+        """With `as_given`, the scenario's voltage set-points do not replace the grid's own."""
+        self._grid, self._inputs, model = grid, inputs, grid.model
         tables = np.array(model.infeeds.table, object)
         self._infeed_rows = [
             (table, ours, rows_of(grid.tables[table], model.infeeds.index[ours]))
@@ -26,12 +27,9 @@ class ConditionReader:
         self._infeed_has_bus = in_service[model.infeeds.bus]
         self._source_has_bus = in_service[grid.source_bus]
         self.own_row = [
-            (
-                source.table,
-                position
-                if source.table == "source"
-                else int(rows_of(grid.tables[source.table], source.index)),
-            )
+            (source.table, int(rows_of(grid.tables[source.table], source.index)))
+            if source.table in grid.tables
+            else ("source", position)
             for position, source in enumerate(model.sources)
         ]
         """Per source, the table and row of `Inputs` that hold its own output."""
@@ -49,7 +47,8 @@ class ConditionReader:
         self._vm_pu = np.array([source.vm_pu for source in model.sources], float)
         self._takes_row_voltage = np.array(
             [
-                u.source.table in ("gen", "ext_grid") and not (u.entry and u.entry.vm_pu)
+                u.source.table in ("gen", "ext_grid")
+                and (as_given or not (u.entry and u.entry.vm_pu))
                 for u in grid.units
             ],
             bool,
@@ -59,8 +58,9 @@ class ConditionReader:
         self, t_s: float, damage: Damage, revision: int, values: Values | None = None
     ) -> Conditions:
         """`values` replaces the inputs. If it has a row per time, so have the powers."""
-        values = values or self._inputs.at(t_s)
-        load_mva = _power_mva(values, "load") * self._load_has_bus
+        values = self._grid.enforced(values or self._inputs.at(t_s))
+        by_table = [_power_mva(values, table) for table in self._grid.load_tables]
+        load_mva = np.concatenate(by_table, axis=-1) * self._load_has_bus
         load_mva.real *= damage.load_scale
         infeed_mva = np.empty((*load_mva.shape[:-1], len(self._infeed_has_bus)), complex)
         for table, infeeds, rows in self._infeed_rows:

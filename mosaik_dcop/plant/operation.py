@@ -1,19 +1,17 @@
 """What the grid does under a plan: which islands live, who forms them, and the power flow."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from mosaik_dcop.plant.backends.interface import Grid, Injections, Topology
-from mosaik_dcop.plant.frequency.machines import read_machines
-from mosaik_dcop.plant.frequency.swing import GAIN
+from mosaik_dcop.errors import InputWarning
+from mosaik_dcop.plant.backends.interface import Grid, Injections, PowerFlow, Topology
 from mosaik_dcop.plant.protection import FREE
-from mosaik_dcop.plant.sharing import share
+from mosaik_dcop.plant.sharing import Sharing
 from mosaik_dcop.protocol import Conditions, Flow, Mode, Plan
 
-_SHARING_PASSES = 20
-_SHARING_TOLERANCE = 1e-8
-_UNRATED_WEIGHT = 1e9
+_TOLERANCE = 1e-6
 _CACHED_PLANS = 64
 
 
@@ -21,17 +19,28 @@ class Operation:
     """Finds the steady state under a plan.
 
     With `passive`, the grid behaves as in plain pandapower: only its own slacks form islands,
-    sources do not share load, and no rating binds.
+    sources do not share load by droop, and no rating binds.
     """
 
-    def __init__(self, grid: Grid, passive: bool = False) -> None:
+    def __init__(self, grid: Grid, power_flow: PowerFlow, passive: bool = False) -> None:
         self._grid, self._model, self._passive = grid, grid.model, passive
-        self.power_flow = grid.power_flow(run_control=not passive)
-        self.p_weight = np.minimum(read_machines(grid.units)[:, GAIN], _UNRATED_WEIGHT)
-        """The weights by which an island's sources share active power: rating over droop."""
+        self.power_flow, self._sharing = power_flow, Sharing(grid, power_flow)
         self.energy_limited = np.zeros(0, int)
         """The sources whose set-points are capped by their charge or fuel, even on the grid."""
-        self._is_gen_row = np.array([unit.source.table == "gen" for unit in grid.units], bool)
+        self._regulates = np.array([unit.regulates for unit in grid.units], bool)
+        is_slack = np.array([unit.is_slack for unit in grid.units], bool)
+        by_droop = grid.settings.frequency is not None and not self._sharing.is_distributed
+        self._is_plain_slack = grid.source_external | passive | (is_slack & (not by_droop))
+        """The sources that balance an island as a slack does in pandapower, and not by droop."""
+        self._is_slack_machine = is_slack & ~grid.source_external
+        self._has_plain_machine = (
+            not passive and (self._is_plain_slack & self._is_slack_machine).any()
+        )
+        self._converters = {
+            position: list(unit.fed_from)
+            for position, unit in enumerate(grid.units)
+            if unit.fed_from is not None
+        }
         self._q_is_stated = np.array(
             [bool(u.entry and u.entry.q_max_mvar is not None) for u in grid.units], bool
         )
@@ -40,7 +49,7 @@ class Operation:
         node = self._nodes(all_closed)
         self._last_nodes = all_closed.tobytes(), node
         self._gens_share_nodes = not passive and bool(
-            (np.bincount(node)[node[self._is_gen_row]] > 1).any()
+            (np.bincount(node)[node[self._regulates]] > 1).any()
         )
         self._islands: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self._last_effect: tuple[Plan, bytes, tuple[Plan, np.ndarray]] | None = None
@@ -68,19 +77,63 @@ class Operation:
             set_mva * (mode != Mode.OFF),
             conditions.source_vm_pu,
         )
-        regulates = (mode == Mode.FOLLOWING) & self._is_gen_row & np.isnan(plan.source_q_mvar)
+        regulates = (mode == Mode.FOLLOWING) & self._regulates & np.isnan(plan.source_q_mvar)
         if self._gens_share_nodes:
             regulates &= self._agree_on_voltage(plan, regulates, conditions.source_vm_pu)
         holds_voltage = (mode == Mode.FORMING) | regulates
+        by_droop = (mode == Mode.FORMING) & ~self._is_plain_slack
         while True:
-            topology = Topology(plan.switch_closed, mode, holds_voltage)
-            flow = self._balance(topology, bus_island, injections, conditions, plan.reserve)
-            at_q_limit = self._out_of_reactive_power(flow, regulates & holds_voltage)
-            if not at_q_limit.any():
+            topology = Topology(plan.switch_closed, mode, holds_voltage, bus_island)
+            flow = self._sharing.solve(topology, injections, conditions, plan, by_droop)
+            if (regulating := regulates & holds_voltage).any():
+                q_mvar = flow.source_mva.imag
+                low_mvar, high_mvar = self._q_range_mvar(bus_island, injections, by_droop)
+                if (at_limit := regulating & ((q_mvar < low_mvar) | (q_mvar > high_mvar))).any():
+                    holds_voltage = holds_voltage & ~at_limit
+                    injections.source_mva.imag[at_limit] = q_mvar.clip(low_mvar, high_mvar)[
+                        at_limit
+                    ]
+                    continue
+            if not self._has_plain_machine:
                 return plan, flow
-            holds_voltage = holds_voltage & ~at_q_limit
-            at_limit_mvar = np.clip(flow.source_mva.imag, *self._grid.source_q_range_mvar.T)
-            injections.source_mva.imag[at_q_limit] = at_limit_mvar[at_q_limit]
+            overloaded = self._beyond_rating(plan, flow, conditions) & ~by_droop
+            if not overloaded.any():
+                return plan, flow
+            # The others take what the slack cannot, and leave it the rest.
+            by_droop = by_droop | overloaded
+            injections.source_mva[overloaded] = flow.source_mva[overloaded]
+
+    def first_outputs_mw(self, conditions: Conditions) -> dict[int, float]:
+        """By source, the set-points with which a grid that has no external grid starts at rest.
+
+        A slack gen takes what the others leave. Without one, all run at equal shares of their
+        ratings.
+        """
+        normal, rating_mw = self._model.normal, conditions.source_p_max_mw
+        runs = (normal.source_mode != Mode.OFF) & conditions.source_available
+        if (slacks := runs & self._is_slack_machine).any():
+            as_in_pandapower = Operation(self._grid, self.power_flow, passive=True)
+            flow = as_in_pandapower.settle(normal, conditions)[1]
+            self._warn_of_overload(normal, flow, conditions)
+            runs = slacks & (not self._sharing.is_distributed)
+        elif runs.any() and not (self._grid.source_external | np.isinf(rating_mw))[runs].any():
+            droop_weight, self._sharing.p_weight = self._sharing.p_weight, rating_mw
+            flow = self.settle(replace(normal, source_p_mw=np.zeros(len(runs))), conditions)[1]
+            self._sharing.p_weight = droop_weight
+        else:
+            return {}
+        made_mw = flow.source_mva.real
+        return {k: made_mw[k] for k in np.flatnonzero(runs & ~np.isnan(made_mw)).tolist()}
+
+    def without_unfed(self, conditions: Conditions) -> Conditions:
+        """A converter is not available while no switching could feed its DC grid."""
+        if not self._converters:
+            return conditions
+        asked = self._model.normal.source_mode * conditions.source_available
+        mode = self._form_islands(conditions.switch_forced != 0, asked)[0]
+        available, converters = conditions.source_available.copy(), list(self._converters)
+        available[converters] &= mode[converters] != Mode.OFF
+        return replace(conditions, source_available=available)
 
     def effective(self, plan: Plan, conditions: Conditions) -> tuple[Plan, np.ndarray]:
         """The plan after protection and stuck switches, and each bus's forming source."""
@@ -108,9 +161,21 @@ class Operation:
         ), bus_island
 
     def _form_islands(self, closed: np.ndarray, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pick each island's forming source: an external grid, the planned one, or the largest."""
-        sources = self._model.sources
+        """Each source's mode, and each bus's forming source. A converter starts once it is fed."""
         part = self._model.parts(self._model.conducting(closed))
+        waiting = dict(self._converters)
+        while True:
+            ready = asked.copy()
+            ready[list(waiting)] = Mode.OFF
+            mode, bus_island = self._pick_formers(part, ready)
+            unfed = {k: buses for k, buses in waiting.items() if (bus_island[buses] < 0).all()}
+            if len(unfed) == len(waiting):
+                return mode, bus_island
+            waiting = unfed
+
+    def _pick_formers(self, part: np.ndarray, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In each island: an external grid, else the planned source, else the largest."""
+        sources = self._model.sources
         former = np.full(part.max() + 1, -1)
         able = (asked == Mode.FORMING) if self._passive else (asked != Mode.OFF)
         candidates = [each for each in np.flatnonzero(able) if sources[each].can_form]
@@ -139,77 +204,38 @@ class Operation:
             agrees[holders] = np.isclose(vm_pu[holders], vm_pu[holders[first[which]]])
         return agrees
 
-    def _balance(
-        self,
-        topology: Topology,
-        bus_island: np.ndarray,
-        injections: Injections,
-        conditions: Conditions,
-        reserve: float,
-    ) -> Flow:
-        """Repeat the power flow until the sources of each island share its losses too."""
-        groups = self._sharing_groups(topology, bus_island)
-        if not groups:
-            return self.power_flow.solve(topology, bus_island, injections)
-        model, set_mva = self._model, injections.source_mva
-        high_mw = conditions.source_p_max_mw * (1 - reserve)
-        low_mw = np.minimum(conditions.source_p_min_mw, np.maximum(set_mva.real, 0))
-        low_mvar, high_mvar = self._grid.source_q_range_mvar.T
-        q_weight = np.minimum(high_mvar - low_mvar, _UNRATED_WEIGHT)
+    def _q_range_mvar(
+        self, bus_island: np.ndarray, injections: Injections, by_droop: np.ndarray
+    ) -> np.ndarray:
+        """Beyond this, a gen stops holding its voltage. Beside a slack, `runpp` ignores Q limits,
+        and so do we, unless the grid's options enforce them or the scenario states one."""
+        enforced = self._grid.enforced_q_range_mvar(injections.source_mva.real)
+        is_rated = by_droop[bus_island[self._grid.source_bus]] | self._q_is_stated
+        return np.where(
+            is_rated & (not self._passive),
+            self._grid.source_q_range_mvar.T,
+            [[-np.inf], [np.inf]] if enforced is None else enforced,
+        )
 
-        def shared(made_mva: np.ndarray) -> np.ndarray:
-            result_mva = set_mva.copy()
-            for former, group in groups.items():
-                limits = np.minimum(low_mw, high_mw)[group], high_mw[group]
-                total_mw = made_mva[group].real.sum()
-                result_mva.real[group] = share(
-                    total_mw, set_mva[group].real, self.p_weight[group], *limits
-                )
-                group = group[~topology.source_holds_voltage[group] | (group == former)]
-                limits = low_mvar[group], high_mvar[group]
-                total_mvar = made_mva[group].imag.sum()
-                result_mva.imag[group] = share(
-                    total_mvar, set_mva[group].imag, q_weight[group], *limits
-                )
-            return result_mva
+    def _beyond_rating(self, plan: Plan, flow: Flow, conditions: Conditions) -> np.ndarray:
+        """The slack gens that form an island and exceed a rating."""
+        made_mva, (low_mvar, high_mvar) = flow.source_mva, self._grid.source_q_range_mvar.T
+        excess = [
+            np.minimum(conditions.source_p_min_mw, 0) - made_mva.real,
+            made_mva.real - conditions.source_p_max_mw * (1 - plan.reserve),
+            *(low_mvar - made_mva.imag, made_mva.imag - high_mvar),
+        ]
+        forms = self._is_slack_machine & (plan.source_mode == Mode.FORMING)
+        return forms & (np.array(excess) > _TOLERANCE).any(axis=0)
 
-        lossless_mva = set_mva.copy()
-        for former, group in groups.items():
-            lossless_mva[group] = 0
-            lossless_mva[former] = (
-                injections.load_mva[bus_island[model.loads.bus] == former].sum()
-                - injections.infeed_mva[bus_island[model.infeeds.bus] == former].sum()
+    def _warn_of_overload(self, plan: Plan, flow: Flow, conditions: Conditions) -> None:
+        for source in np.flatnonzero(self._beyond_rating(plan, flow, conditions)).tolist():
+            made_mva = flow.source_mva[source]
+            warnings.warn(
+                f"grid: runpp lets the slack {self._model.sources[source].name} make "
+                f"{made_mva.real:.4g} MW and {made_mva.imag:.4g} Mvar, which exceeds its rating. "
+                "Here the island's other sources leave their set-points to take the excess; if "
+                "they cannot, it trips.",
+                InputWarning,
+                stacklevel=2,
             )
-        output_mva = shared(lossless_mva)
-        for _ in range(_SHARING_PASSES):
-            flow = self.power_flow.solve(
-                topology, bus_island, replace(injections, source_mva=output_mva)
-            )
-            before_mva = output_mva
-            output_mva = shared(np.where(np.isnan(flow.source_mva), before_mva, flow.source_mva))
-            if np.abs(output_mva - before_mva).max() <= _SHARING_TOLERANCE * max(
-                1, np.abs(output_mva).max()
-            ):
-                break
-        return flow
-
-    def _sharing_groups(self, topology: Topology, bus_island: np.ndarray) -> dict[int, np.ndarray]:
-        """The running sources of each island that has several and no external grid."""
-        own_formers = (topology.source_mode == Mode.FORMING) & ~self._grid.source_external
-        if self._passive or not own_formers.any():
-            return {}
-        island = np.where(topology.source_mode != Mode.OFF, bus_island[self._grid.source_bus], -1)
-        groups = {
-            int(former): np.flatnonzero(island == former) for former in np.flatnonzero(own_formers)
-        }
-        return {former: group for former, group in groups.items() if len(group) > 1}
-
-    def _out_of_reactive_power(self, flow: Flow, regulates: np.ndarray) -> np.ndarray:
-        """Gens that must stop holding their voltage. On an external grid, `runpp` ignores their
-        Q limits, and so do we unless the scenario states one."""
-        if self._passive or not regulates.any():
-            return np.zeros(len(regulates), bool)
-        stands_alone = ~self._grid.source_external[flow.bus_island[self._grid.source_bus]]
-        low_mvar, high_mvar = self._grid.source_q_range_mvar.T
-        beyond = (flow.source_mva.imag < low_mvar) | (flow.source_mva.imag > high_mvar)
-        return regulates & beyond & (stands_alone | self._q_is_stated)

@@ -1,11 +1,13 @@
 """The grid through time: it takes events and plans, and gives the resulting states."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.plant.backends.interface import Backend
 from mosaik_dcop.plant.checks import Checks, widened
 from mosaik_dcop.plant.cold_load import ColdLoads
@@ -26,14 +28,15 @@ from mosaik_dcop.plant.inputs import Inputs, load_profiles
 from mosaik_dcop.plant.operation import Operation
 from mosaik_dcop.plant.profiles import Values
 from mosaik_dcop.plant.protection import Protection
+from mosaik_dcop.plant.self_checks import PowerBalance, compare_with_engine, require_a_source
 from mosaik_dcop.plant.settings import GridSettings, warn_of_idle_keys
 from mosaik_dcop.plant.step_state import Action, StepEvent, StepState
 from mosaik_dcop.plant.switching import switch_actions, switching_order
 from mosaik_dcop.protocol import (
     Conditions,
     Decision,
+    Flow,
     Limits,
-    Mode,
     Observation,
     Outage,
     Outlook,
@@ -65,7 +68,10 @@ class Plant:
         ]
         self.inputs = Inputs(grid, load_profiles(grid, backend, folder))
         self.timeline = Timeline(incidents)
-        self.operation = Operation(grid, passive)
+        require_a_source(grid, passive)
+        power_flow = grid.power_flow(run_control=not passive)
+        self.operation = Operation(grid, power_flow, passive)
+        self._balance, self._has_hunted = PowerBalance(grid, power_flow), False
         self.frequency = Frequency(grid, passive)
         self._passive = passive
         warn_of_idle_keys(settings, step_s)
@@ -93,6 +99,7 @@ class Plant:
         """The last plan: as it was sent; without what relays have shed; and as it takes effect."""
         self._is_new_plan = self._has_begun = False
         self._damage = self._no_damage = self._protection.assess([], self._standing)
+        compare_with_engine(backend, grid, power_flow, self._no_damage, run_control=not passive)
         self._revision = 0
         self._conditions = self._reader.read(0.0, self._damage, 0)
         self._events: list[StepEvent] = []
@@ -101,7 +108,7 @@ class Plant:
         self._last_seen: tuple[Plan, Observation] | None = None
         self._outcome: ProtectedStep | None = None
         if not passive:
-            self._load_in_proportion()
+            self._set_first_outputs()
 
     def begin_step(self, t_s: float) -> None:
         if self._has_begun:
@@ -188,20 +195,32 @@ class Plant:
     def state(self, decision: Decision | None = None) -> StepState:
         """The state under the standing plan, after relays have acted and sources have tripped."""
         outcome = self._ride_through()
+        self._check(outcome.observation.flow)
         stored_mwh = self._energy.after(outcome.observation)
         return StepState(
             outcome.observation,
             (*self._events, *(trip.as_event(self.model) for trip in outcome.trips)),
             tuple(self._actions),
-            self.operation.power_flow.tap_positions(),
             self._stages.with_extremes(outcome.frequencies, outcome.observation.flow),
             stored_mwh,
             stored_mwh / self._energy.capacity_mwh,
             decision,
         )
 
+    def _check(self, flow: Flow) -> None:
+        self._balance.check(flow, self._conditions.t_s)
+        if flow.devices and flow.devices.hunting and not self._has_hunted:
+            self._has_hunted = True
+            warnings.warn(
+                "grid: a controller of the net does not come to rest, and runpp would give up. "
+                "Each step keeps one of the positions between which it hunts; widen its band.",
+                InputWarning,
+                stacklevel=2,
+            )
+
     def _read(self, t_s: float, ahead_s: float = 0.0, values: Values | None = None) -> Conditions:
         conditions = self._reader.read(t_s, self._damage, self._revision, values)
+        conditions = self.operation.without_unfed(conditions)
         conditions = self._energy.limit(conditions, is_ahead=ahead_s > 0)
         if self._cold_loads:
             return self._cold_loads.raise_demand(conditions, ahead_s)
@@ -225,6 +244,7 @@ class Plant:
         outcome, reasons = self._ride_through(), []
         self._stages.end_step()
         seen, self.frequency.before = outcome.observation, outcome.dynamics
+        self.operation.power_flow.keep(seen.flow)
         if outcome.trips and self.frequency.binds:
             self._held = latched(self._held, self._standing, seen.plan)
             self._standing = seen.plan
@@ -268,26 +288,10 @@ class Plant:
         limits = in_force or (widened(stated, flow, flow) if violations else stated)
         return Observation(0, conditions, plan, flow, limits, violations)
 
-    def _load_in_proportion(self) -> None:
-        """With no external grid, the running sources start at equal shares of their ratings."""
-        conditions, normal = self._conditions, self.model.normal
-        runs = (normal.source_mode != Mode.OFF) & conditions.source_available
-        rating_mw = conditions.source_p_max_mw
-        if (
-            not runs.any()
-            or self.grid.source_external[runs].any()
-            or np.isinf(rating_mw[runs]).any()
-        ):
-            return
-        droop_weight, self.operation.p_weight = self.operation.p_weight, rating_mw
-        _, flow = self.operation.settle(
-            replace(normal, source_p_mw=np.zeros(len(runs))), conditions
-        )
-        self.operation.p_weight = droop_weight
-        for source in np.flatnonzero(runs & ~np.isnan(flow.source_mva)):
+    def _set_first_outputs(self) -> None:
+        for source, p_mw in self.operation.first_outputs_mw(self._conditions).items():
             table, row = self._reader.own_row[source]
-            sign = -1 if table == "storage" else 1
-            self.inputs.held[table, "p_mw"][row] = sign * flow.source_mva[source].real
+            self.inputs.held[table, "p_mw"][row] = -p_mw if table == "storage" else p_mw
             if table != "source":
                 self.inputs.held[table, "scaling"][row] = 1.0
 

@@ -11,6 +11,7 @@ TIME_TOLERANCE_S = 1e-6
 _POWER = ("p_mw", "q_mvar", "scaling")
 SETTABLE = {
     "load": _POWER,
+    "motor": ("scaling",),
     "sgen": _POWER,
     "storage": _POWER,
     "gen": ("p_mw", "scaling", "vm_pu"),

@@ -80,7 +80,7 @@ class SourceEntry(OneOf):
     can_form: bool = True
     """False for a unit that can only feed into a live island."""
     cost: Cost | None = None
-    """For dispatch. Default: the net's `poly_cost`."""
+    """For dispatch. Default: the net's `poly_cost` or `pwl_cost`."""
     ramp_mw_per_min: Positive | None = None
     """For dispatch: the fastest change of output."""
     prohibited_mw: tuple[tuple[float, float], ...] = ()
@@ -165,10 +165,12 @@ class Utility(Section):
 
 
 class LoadEntry(OneOf):
-    choices = ("load", "bus")
+    choices = ("load", "motor", "bus")
 
     load: Reference | None = None
-    """The load, or "*" for all. A later entry overrides the keys that it gives."""
+    """The load, or "*" for all loads and motors. A later entry overrides the keys that it gives."""
+    motor: Reference | None = None
+    """The same for a row of the net's motors."""
     bus: Reference | None = None
     """Adds a load at this bus. It needs `name` and `p_mw`."""
     name: str | None = Field(None, coerce_numbers_to_str=True, min_length=1)
@@ -249,11 +251,11 @@ class Regulator(OneOf):
 
 class LimitSettings(Section):
     vm_min_pu: Positive = 0.9
-    """Lowest voltage."""
+    """Lowest voltage. If left out, a bus's own `min_vm_pu` comes before the default."""
     vm_max_pu: Positive = 1.1
-    """Highest voltage."""
+    """Highest voltage; likewise `max_vm_pu`."""
     max_loading_percent: Positive = 100.0
-    """Highest loading of lines and transformers."""
+    """Highest loading of lines and transformers; likewise their `max_loading_percent`."""
     emergency_loading_percent: Positive | None = None
     """Replaces `max_loading_percent` for all lines while a fault lasts."""
     emergency_ratings: tuple[EmergencyRating, ...] = ()

@@ -78,8 +78,6 @@ class StepState:
     observation: Observation
     events: tuple[StepEvent, ...]
     actions: tuple[Action, ...]
-    tap_pos: np.ndarray
-    """Of the two- and then the three-winding transformers; empty unless controllers move them."""
     frequencies: tuple[IslandFrequency, ...]
     """One for each live island, in the order of their forming sources."""
     stored_mwh: np.ndarray

@@ -106,7 +106,7 @@ def resilience(record: Record) -> go.Figure | None:
 
 
 def voltage(record: Record) -> go.Figure | None:
-    steps, limits = record.table("steps"), record.settings.limits
+    steps, limits = record.table("steps"), record.widest_limits
     if steps.vm_min_pu.isna().all():
         return None
     chart = Chart(record, "Voltage (pu)")
@@ -143,7 +143,7 @@ def loading(record: Record) -> go.Figure | None:
     for name, values, colour in zip(names, highest, style.SERIES, strict=False):
         if values.any():
             chart.add(name, values, {"color": colour})
-    limit = record.settings.limits.max_loading_percent
+    limit = record.widest_limits.max_loading_percent
     style.add_limit(chart.figure, limit, f"limit {limit:g}")
     return chart.figure.update_yaxes(range=[0, 1.12 * max(limit, highest.max())])
 

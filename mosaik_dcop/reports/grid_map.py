@@ -57,7 +57,7 @@ class GridMap:
         self._is_detailed = len(self._model.buses) <= _DETAILED_BUSES
         self._scale = float(np.clip((40 / len(self._model.buses)) ** 0.25, 0.45, 1))
         self.views = VIEWS if has_ratings(record) else VIEWS[:2]
-        limits, steps = record.settings.limits, record.table("steps")
+        limits, steps = record.widest_limits, record.table("steps")
         low = np.fmax(limits.vm_min_pu, steps.vm_min_pu.min())
         high = np.fmin(limits.vm_max_pu, steps.vm_max_pu.max())
         inner = np.unique(np.linspace(low, high, len(_VIRIDIS) + 1)[1:-1].round(3))

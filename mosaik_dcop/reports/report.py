@@ -19,6 +19,7 @@ from mosaik_dcop.results.metrics import (
     is_rejected,
 )
 from mosaik_dcop.results.record import Record
+from mosaik_dcop.results.service import named_load
 from mosaik_dcop.results.timeline import advice, describe_scenario, notable_steps, tell
 
 _MOST_MOMENTS = 1000
@@ -200,7 +201,7 @@ def _outages(record: Record, outages: pd.DataFrame) -> Panel | None:
     ]
     pattern = wording.clock_format(record.edges, record.step_s)
     table = {
-        "Load": [wording.named("load", *each) for each in zip(shown.load, shown.name, strict=True)],
+        "Load": list(map(named_load, shown.load, shown.name)),
         "From": [wording.clock(time, pattern) for time in shown.start],
         "Until": [wording.clock(time, pattern) for time in shown.end],
         "Not served (MWh)": shown.energy_not_served_mwh.to_numpy(),

@@ -58,9 +58,9 @@ def check_writable(folder: Path, force: bool) -> None:
 class FolderWriter:
     """Earlier results stay whole until the run that replaces them is complete."""
 
-    def __init__(
-        self, folder: Path, force: bool, net_json: str, scenario: Mapping[str, Any], name: str
-    ) -> None:
+    def __init__(self, folder: Path, force: bool, net_json: str, about: Mapping[str, Any]) -> None:
+        """`about` has the run's `name`, its `scenario`, and its `own_limits`: the keys under
+        `limits` in whose place the grid's own limits apply."""
         check_writable(folder, force)
         self._target = folder
         self.folder = folder / _STAGING if holds_results(folder) else folder
@@ -71,11 +71,10 @@ class FolderWriter:
         self._manifest: dict[str, Any] = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
-            "name": name,
             "complete": False,
             "steps": 0,
             "chunks": {},
-            "scenario": dict(scenario),
+            **about,
             "versions": {library: metadata.version(library) for library in _LIBRARIES},
         }
         self._write_manifest()

@@ -9,13 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mosaik_dcop.plant.checks import Checks
 from mosaik_dcop.plant.naming import subject_of
 from mosaik_dcop.protocol import bus_graph
 from mosaik_dcop.results.metrics import is_rejected
 from mosaik_dcop.results.reasons import Reason, describe
 from mosaik_dcop.results.record import Record, RecordedStep
-from mosaik_dcop.results.service import Period
+from mosaik_dcop.results.service import Period, load_keys
 from mosaik_dcop.topology.trees import Trees
 from mosaik_dcop.topology.voltage_drop import squared_drop_pu
 
@@ -29,6 +28,7 @@ def find_outages(record: Record, periods: list[Period]) -> pd.DataFrame:
     rows: list[list] = []
     latest: dict[int, list] = {}
     loads = record.grid.model.loads
+    keys = load_keys(loads)
     dark_steps, last_end = np.zeros(len(loads), int), 0
     for period, state in zip(periods, record.states([p.first for p in periods]), strict=True):
         is_dark = np.isin(np.arange(len(loads)), period.loads[period.lost_share == 1])
@@ -41,11 +41,11 @@ def find_outages(record: Record, periods: list[Period]) -> pd.DataFrame:
             if row and (row[3], row[4]) == (period.first, reason.kind):
                 row[3], row[6] = period.end, row[6] + lost_mwh
             else:
-                who, detail = (loads.index[load], loads.name[load]), describe(reason)
+                who, detail = (keys[load], loads.name[load]), describe(reason)
                 latest[load] = [*who, period.first, period.end, reason.kind, detail, lost_mwh]
                 rows.append(latest[load])
         dark_steps, last_end = dark_steps + is_dark * (period.end - period.first), period.end
-    outages = pd.DataFrame(rows, columns=_COLUMNS).astype({"load": int, _COLUMNS[-1]: float})
+    outages = pd.DataFrame(rows, columns=_COLUMNS).astype({"load": keys.dtype, _COLUMNS[-1]: float})
     for column in ("start", "end"):
         outages[column] = record.edges[outages[column].to_numpy(int)]
     return outages
@@ -74,6 +74,8 @@ class _StepDiagnosis:
             return Reason("faulted zone", subject_of(self._model.buses, bus).named)
         if self._failed["load"][load] and state.buses["island"][bus] >= 0:
             return Reason("stuck switch")
+        if state.buses["island"][bus] >= 0 and np.isnan(state.buses["vm_pu"][bus]):
+            return Reason("diverged", self._model.sources[state.buses["island"][bus]].name)
         if self._paths.root[bus] < 0:
             return self._empty_source(bus) or Reason("no path")
         if trip := self._trips.get(self._joined[bus]):
@@ -193,7 +195,7 @@ class _StepDiagnosis:
         return None
 
     def _beyond_network(self, bus: int, needed_mva: complex) -> Reason | None:
-        paths, branches, limits = self._paths, self._model.branches, self._record.settings.limits
+        paths, branches = self._paths, self._model.branches
         if not (path := paths.path_up(int(bus))[::-1]):
             return None
         along = paths.parent_edge[path].tolist()
@@ -209,15 +211,15 @@ class _StepDiagnosis:
         last_live_pu = next((pu for pu in reversed(on_path) if pu > 0), 1.0)
         present_pu = np.nan_to_num(self._lowest_below_pu[path], posinf=last_live_pu)
         drop_pu = np.cumsum(squared_drop_pu(branches.z_pu[along], needed_mva)) / 2
-        lowest_pu = (present_pu - drop_pu).min()
-        if lowest_pu < limits.vm_min_pu:
-            return Reason("undervoltage", value=lowest_pu, limit=limits.vm_min_pu)
+        lowest_pu, limit_pu = present_pu - drop_pu, self._record.limits[0].vm_min_pu[path]
+        if lowest_pu[worst := int(np.argmin(lowest_pu - limit_pu))] < limit_pu[worst]:
+            return Reason("undervoltage", value=lowest_pu[worst], limit=limit_pu[worst])
         return None
 
     @cached_property
     def _most_percent(self) -> np.ndarray:
-        checks, healthy = Checks(self._record.grid), self._record.table("steps").healthy[self._step]
-        return (checks.normal_limits if healthy else checks.emergency_limits).branch_percent
+        (normal, emergency), steps = self._record.limits, self._record.table("steps")
+        return (normal if steps.healthy[self._step] else emergency).branch_percent
 
     @cached_property
     def _trips(self) -> dict[int, Reason]:

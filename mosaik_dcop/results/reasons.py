@@ -9,6 +9,7 @@ from mosaik_dcop.results import wording
 REASONS = {
     "faulted zone": "inside a faulted zone",
     "stuck switch": "behind their own switch, which is stuck open",
+    "diverged": "in an island whose power flow has no solution",
     "no path": "with no path to a source",
     "empty source": "with no fuel or charge left for them",
     "rationed": "off, so that fuel and charge last",
@@ -46,6 +47,8 @@ def describe(reason: Reason) -> str:
             return f"{subject} is inside a faulted zone"
         case "stuck switch":
             return "its switch is stuck open"
+        case "diverged":
+            return f"the power flow in the island of {subject} has no solution"
         case "no path":
             return "no sound line leads to a source that can form an island"
         case "empty source" if math.isnan(value):

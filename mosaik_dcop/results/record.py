@@ -11,12 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from mosaik_dcop.plant.backends.interface import Backend, Grid
-from mosaik_dcop.plant.backends.registry import load_backend
+from mosaik_dcop.plant.backends.registry import load_stored_backend
+from mosaik_dcop.plant.checks import read_limits
 from mosaik_dcop.plant.events import Incident, resolve_events
 from mosaik_dcop.plant.naming import named
 from mosaik_dcop.plant.profiles import TIME_TOLERANCE_S
-from mosaik_dcop.plant.settings import GridSettings
-from mosaik_dcop.protocol import DYNAMIC_KINDS, SOURCE_KINDS, Violation
+from mosaik_dcop.plant.settings import GridSettings, LimitSettings
+from mosaik_dcop.protocol import DYNAMIC_KINDS, SOURCE_KINDS, Limits, Violation
 from mosaik_dcop.readers.validation import validate
 from mosaik_dcop.results import migration
 from mosaik_dcop.results.folder import GRID, FolderReader
@@ -61,12 +62,31 @@ class Record:
     @cached_property
     def settings(self) -> GridSettings:
         keys = {k: self.scenario[k] for k in GridSettings.model_fields if k in self.scenario}
+        own = self.reader.manifest.get("own_limits", ())
+        keys["limits"] = {k: each for k, each in keys.get("limits", {}).items() if k not in own}
         return validate(GridSettings, keys, str(self.reader.folder))
 
     @cached_property
     def grid(self) -> Grid:
-        backend = self.backend or load_backend(GRID, self.reader.folder)
+        backend = self.backend or load_stored_backend(GRID, self.reader.folder)
         return backend.build(self.settings, self.step_s)
+
+    @cached_property
+    def limits(self) -> tuple[Limits, Limits]:
+        """Those of the healthy grid, and those while a fault lasts."""
+        return read_limits(self.grid)
+
+    @cached_property
+    def widest_limits(self) -> LimitSettings:
+        """One band and one loading for a figure, which no bus or branch may exceed."""
+        normal, buses = self.limits[0], self.grid.model.buses.table.count("bus")
+        is_rated = np.isfinite(self.grid.model.branches.rating_mva)
+        widest = {
+            "vm_min_pu": normal.vm_min_pu[:buses].min(),
+            "vm_max_pu": normal.vm_max_pu[:buses].max(),
+            "max_loading_percent": normal.branch_percent[is_rated].max(initial=0) or 100.0,
+        }
+        return self.settings.limits.model_copy(update={k: widest[k] for k in self.grid.own_limits})
 
     @cached_property
     def offsets_s(self) -> np.ndarray:

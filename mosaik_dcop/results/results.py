@@ -139,7 +139,16 @@ class Results:
             InputError: If no step starts at `time`.
         """
         self._step(time)  # to `table`, None would mean all steps
-        tables = ("buses", "branches", "switches", "loads", "infeeds", "sources", "taps")
+        tables = (
+            "buses",
+            "branches",
+            "switches",
+            "loads",
+            "infeeds",
+            "sources",
+            "taps",
+            "controls",
+        )
         step = {name: self.table(name, time=time) for name in tables}
         return self._record.grid.replay(step)
 

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mosaik_dcop.plant.events import FAULTS
+from mosaik_dcop.plant.naming import named
+from mosaik_dcop.protocol import Loads
 from mosaik_dcop.results.record import Record
 
 SUSTAINED_AFTER_S = 300.0
@@ -32,7 +34,24 @@ class Period:
 def connected_loads(record: Record) -> np.ndarray:
     """Per load, whether it and its bus are in service."""
     grid, model = record.grid, record.grid.model
-    return grid.set_points["load", "in_service"] & model.buses.in_service[model.loads.bus]
+    in_service = [grid.set_points[table, "in_service"] for table in grid.load_tables]
+    return np.concatenate(in_service) & model.buses.in_service[model.loads.bus]
+
+
+def load_keys(loads: Loads) -> pd.Index:
+    """What a load goes by in the analyses: its index, or for a motor a label such as "motor 0"."""
+    if "motor" not in loads.table:
+        return pd.Index(loads.index, name="load")
+    keys = [
+        int(index) if loads.table[k] == "load" else loads.label(k)
+        for k, index in enumerate(loads.index)
+    ]
+    return pd.Index(keys, dtype=object, name="load")
+
+
+def named_load(key: int | str, name: str) -> str:
+    table, _, index = str(key).rpartition(" ")
+    return named(table or "load", int(index), name)
 
 
 def find_periods(record: Record) -> list[Period]:
@@ -93,7 +112,7 @@ def load_metrics(record: Record, periods: list[Period]) -> pd.DataFrame:
         "time_to_restore_min": longest_s / 60,
         "switchings": switchings,
     }
-    return pd.DataFrame(columns, pd.Index(loads.index, name="load"))
+    return pd.DataFrame(columns, load_keys(loads))
 
 
 def _changes_by_load(periods: list[Period]) -> dict[int, dict[int, float]]:

@@ -13,24 +13,33 @@ _MODE_NAMES = np.array([mode.name.lower() for mode in Mode], object)
 
 
 def served_mw(model: GridModel, state: StepState) -> float:
-    demand_mva, share = _served(model, state)
+    demand_mva, share = _drawn(model, state)
     return float(np.maximum(demand_mva.real, 0) @ share)
 
 
 def _served(model: GridModel, state: StepState) -> tuple[np.ndarray, np.ndarray]:
     """Each load's demand after demand response, and the share of it that is served."""
     seen = state.observation
-    live = seen.flow.bus_island[model.loads.bus] >= 0
     demand_mva = seen.conditions.load_mva * (1 - seen.plan.load_response)
-    share = seen.plan.load_share * live
+    share = seen.plan.load_share * seen.flow.is_supplied()[model.loads.bus]
     if (cold_factor := seen.conditions.load_cold_factor) is not None:
         # What a load would draw on its return is not demand that goes unserved meanwhile.
         demand_mva = np.where(share > 0, demand_mva, demand_mva / cold_factor)
     return demand_mva, share
 
 
+def _drawn(model: GridModel, state: StepState) -> tuple[np.ndarray, np.ndarray]:
+    """As `_served`, but the part that is served counts as it is drawn at its voltage."""
+    (demand_mva, share), drawn_mva = _served(model, state), state.observation.flow.load_mva
+    extra_mw = (drawn_mva.real - demand_mva.real * share) * (share > 0)
+    if (depends := abs(extra_mw) > 1e-12).any():
+        demand_mva = demand_mva + extra_mw * depends
+        share = np.divide(drawn_mva.real, demand_mva.real, out=share.copy(), where=depends)
+    return demand_mva, share
+
+
 def steps(model: GridModel, state: StepState) -> Iterable[Any]:
-    flow, (demand_mva, share) = state.observation.flow, _served(model, state)
+    flow, (demand_mva, share) = state.observation.flow, _drawn(model, state)
     demand_mw = np.maximum(demand_mva.real, 0)
     weighted_mw = demand_mw * model.loads.priority
     lowest_pu, highest_pu = flow.vm_range_pu()
@@ -73,14 +82,8 @@ def branches(model: GridModel, state: StepState) -> Iterable[Any]:
 def loads(model: GridModel, state: StepState) -> Iterable[Any]:
     seen, (demand_mva, share) = state.observation, _served(model, state)
     response_mw = seen.conditions.load_mva.real * seen.plan.load_response
-    return (
-        demand_mva.real,
-        demand_mva.imag,
-        share,
-        seen.flow.load_mva.real,
-        seen.flow.load_mva.imag,
-        response_mw,
-    )
+    drawn_mva = np.where(share > 0, seen.flow.load_mva, 0)
+    return demand_mva.real, demand_mva.imag, share, drawn_mva.real, drawn_mva.imag, response_mw
 
 
 def infeeds(model: GridModel, state: StepState) -> Iterable[Any]:
@@ -112,7 +115,7 @@ def sources(model: GridModel, state: StepState) -> Iterable[Any]:
 
 
 def islands(model: GridModel, state: StepState) -> Iterable[Any]:
-    flow, (demand_mva, share) = state.observation.flow, _served(model, state)
+    flow, (demand_mva, share) = state.observation.flow, _drawn(model, state)
     for frequency in state.frequencies:
         inside = flow.bus_island == frequency.island
         ours, source = inside[model.loads.bus], model.sources[frequency.island]
@@ -131,10 +134,14 @@ def islands(model: GridModel, state: StepState) -> Iterable[Any]:
 
 
 def taps(model: GridModel, state: StepState) -> Iterable[Any]:
-    if len(state.tap_pos):
+    if (devices := state.observation.flow.devices) and len(devices.tap_pos):
         rows = dict.fromkeys(zip(model.branches.table, model.branches.index, strict=True))
         trafos = (row for row in rows if row[0] in ("trafo", "trafo3w"))
-        yield from ((*row, tap_pos) for row, tap_pos in zip(trafos, state.tap_pos, strict=True))
+        yield from ((*row, tap_pos) for row, tap_pos in zip(trafos, devices.tap_pos, strict=True))
+
+
+def controls(_: GridModel, state: StepState) -> Iterable[Any]:
+    return devices.controls if (devices := state.observation.flow.devices) else ()
 
 
 def decisions(model: GridModel, state: StepState) -> Iterable[Any]:

@@ -43,7 +43,7 @@ TABLES: dict[str, ResultTable] = {
         "The whole grid in each step",
         {
             "demand_mw": (REAL, "Demand, after demand response"),
-            "served_mw": (REAL, "The part of it that is served"),
+            "served_mw": (REAL, "The part of it that is served, as drawn at its voltage"),
             "weighted_demand_mw": (REAL, "Demand times priority"),
             "weighted_served_mw": (REAL, "Served load times priority"),
             "losses_mw": (REAL, "In all branches"),
@@ -86,11 +86,11 @@ TABLES: dict[str, ResultTable] = {
         lambda model: model.switches,
     ),
     "loads": ResultTable(
-        "Every load in each step",
+        "Every load and motor in each step",
         {
             "demand_mw": (REAL, "Demand, after demand response"),
             "demand_mvar": (REAL, "Its reactive part"),
-            "served_share": (REAL, "0 where dark or shed"),
+            "served_share": (REAL, "0 where dark or shed, or where the power flow has no solution"),
             "p_mw": (REAL, "What it draws"),
             "q_mvar": (REAL, "What it draws"),
             "response_mw": (REAL, "Demand that it gave up by choice"),
@@ -148,6 +148,16 @@ TABLES: dict[str, ResultTable] = {
             "tap_pos": (REAL, "The position"),
         },
         step_rows.taps,
+    ),
+    "controls": ResultTable(
+        "All else that pandapower's controllers have changed in the net, such as a shunt's step",
+        {
+            "element": ELEMENT_COLUMNS["element"],
+            "index": ELEMENT_COLUMNS["index"],
+            "column": (TEXT, "The column of that table"),
+            "value": (REAL, "Its value in this step"),
+        },
+        step_rows.controls,
     ),
     "events": ResultTable(
         "What happened to the grid",

@@ -162,7 +162,7 @@ def _load_changes(record: Record, chosen: list[int]) -> dict[int, tuple[str, str
         if which.sum() > _LOADS_TOLD:
             return wording.counted(which.sum(), "load")
         return wording.elements(
-            ("load", loads.index[k], loads.name[k]) for k in np.flatnonzero(which)
+            (loads.table[k], loads.index[k], loads.name[k]) for k in np.flatnonzero(which)
         )
 
     changes, before, connected = {}, np.ones(len(loads)), connected_loads(record)

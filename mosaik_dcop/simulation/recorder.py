@@ -40,7 +40,8 @@ class Recording:
     def begin(self, model: GridModel, description: str, steps: int) -> None:
         grid = json.loads(description)
         scenario = self.scenario(grid["settings"], model.step_s, steps)
-        self._writer = FolderWriter(self.folder, self.force, grid["net"], scenario, self.name)
+        about = {"name": self.name, "scenario": scenario, "own_limits": grid["own_limits"]}
+        self._writer = FolderWriter(self.folder, self.force, grid["net"], about)
         parts = model.buses, model.branches, model.switches, model.loads, model.infeeds
         self._chunk_steps = min(_ROWS_PER_CHUNK // sum(map(len, parts)) + 1, _MOST_STEPS_PER_CHUNK)
         self._model, self._saved_at_s = model, clock.monotonic()

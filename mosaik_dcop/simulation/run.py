@@ -45,23 +45,24 @@ def run(
     """
     checked = load_scenario(scenario, overrides)
 
-    def run_into(folder: Path) -> None:
+    def run_into(folder: Path) -> Results:
         from mosaik_dcop.simulation.runner import load_grid, run_scenario
 
         backend = load_grid(checked)
         drawn = checked.with_storm_drawn(backend)
         run_scenario(drawn, folder, force, on_step, backend, simulators=simulators)
+        results = Results(folder)
+        results._record.backend = backend  # reading it from the folder would take a second
+        return results
 
     if out is not None:
         check_writable(Path(out), force)
-        run_into(Path(out))
-        return Results(out)
+        return run_into(Path(out))
     scratch = tempfile.mkdtemp(prefix="mosaik-dcop-")
     try:
-        run_into(Path(scratch))
+        results = run_into(Path(scratch))
     except BaseException:
         shutil.rmtree(scratch)
         raise
-    results = Results(scratch)
     weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
     return results

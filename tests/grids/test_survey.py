@@ -1,18 +1,29 @@
+import functools
+
 import pytest
 
 import mosaik_dcop
 from tests.grids import floor, survey
 
 
-def storm_on(grid, method, folder):
-    scenario = survey.random_storm(grid, seed=1)
-    unaided = survey.run(scenario, "none", folder)
-    survey.check_rules(unaided)
-    survey.check_storm(scenario, method, unaided, folder)
+@pytest.fixture(scope="module")
+def storm_on(tmp_path_factory):
+    @functools.cache
+    def unaided_storm(grid):
+        scenario = survey.random_storm(grid, seed=1)
+        unaided = survey.run(scenario, "none", tmp_path_factory.mktemp("unaided"))
+        survey.check_rules(unaided)
+        return scenario, unaided
+
+    def storm_on(grid, method, folder):
+        scenario, unaided = unaided_storm(grid)
+        survey.check_storm(scenario, method, unaided, folder)
+
+    return storm_on
 
 
 @pytest.mark.parametrize("method", survey.METHODS)
-def test_every_rule_holds_on_a_grid_full_of_oddities(method, tmp_path):
+def test_every_rule_holds_on_a_grid_full_of_oddities(storm_on, method, tmp_path):
     storm_on("odd-switched", method, tmp_path)
 
 
@@ -23,7 +34,7 @@ class DoNothing(mosaik_dcop.Method):
         yield mosaik_dcop.Proposal(self.model.normal)
 
 
-def test_a_method_that_does_nothing_falls_under_the_floor(tmp_path):
+def test_a_method_that_does_nothing_falls_under_the_floor(storm_on, tmp_path):
     mosaik_dcop.register_method("do-nothing", DoNothing)
     with pytest.raises(AssertionError, match="less than the floor"):
         storm_on("odd-switched", "do-nothing", tmp_path)
@@ -49,5 +60,5 @@ def test_the_floor_is_what_one_tie_or_one_unit_brings_back(fault, sources, expec
 @pytest.mark.parametrize(
     "grid", ["odd", "example_multivoltage", "create_cigre_network_lv", "1-MV-rural--2-sw"]
 )
-def test_every_rule_holds_on_real_grids(grid, method, tmp_path):
+def test_every_rule_holds_on_real_grids(storm_on, grid, method, tmp_path):
     storm_on(grid, method, tmp_path)

@@ -46,3 +46,16 @@ def plant_at_start(net, **settings):
 
 def fault(at=0, repair_after=None, **element):
     return {"at": at, "fault": element, "repair_after": repair_after}
+
+
+@functools.cache
+def _substation():
+    net = feeder()
+    net.ext_grid.at[0, "bus"] = pp.create_bus(net, 110)
+    pp.create_transformer(net, 5, 0, "25 MVA 110/20 kV")
+    return net
+
+
+def substation():
+    """`feeder`, with its external grid at bus 5, behind a transformer with a tap and a shift."""
+    return copy.deepcopy(_substation())

@@ -25,7 +25,8 @@ MADE_BY_USERS = ("Proposal", "Model")
 INTERNAL = {
     *("Situation.network", "Situation.links", "Proposal.traffic", "Proposal.economics"),
     *("GridModel.outages", "Conditions.revision", "Conditions.revised_for"),
-    *("Flow.phase_vm_pu", "Flow.vm_range_pu"),
+    *("Flow.phase_vm_pu", "Flow.vm_range_pu", "Flow.devices", "Flow.is_supplied"),
+    *("Source.cost_points", "Source.controllable"),
     *("GridModel.stores", "GridModel.rationing", "GridModel.staging", "Observation.outlook"),
     *("Conditions.source_stored_mwh", "Conditions.source_price_per_mwh"),
     *("Loads.min_on_s", "Loads.min_off_s", "Loads.least_share"),

@@ -1,7 +1,7 @@
 """The part of building a `Grid` that is the same for every backend: the scenario's entries."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,14 +31,16 @@ def gather_sources(
     tables: Mapping[str, Elements],
     entries: Sequence[SourceEntry],
     read_source: Callable[[str, int], SourceData],
+    further: Iterable[tuple[str, int]] = (),
 ) -> tuple[SourceData, ...]:
-    """Every external grid and gen, the other rows that `entries` name, then the standby units.
+    """Every external grid and gen, `further`, the rows that `entries` name, the standby units.
 
-    `read_source` takes a table and a position in it, and gives that row's own data.
+    A row is a table and a position in it. `read_source` gives its own data.
     """
     described: dict[tuple[str, int], SourceEntry | None] = {
         (table, row): None for table in ("ext_grid", "gen") for row in range(len(tables[table]))
     }
+    described |= dict.fromkeys(further)
     standby = []
     for number, entry in enumerate(entries):
         table, reference = entry.choice
@@ -61,9 +63,11 @@ def weigh_loads(rows: Elements, bus: np.ndarray, entries: Sequence[LoadEntry]) -
     defaults |= dict.fromkeys(("flexible", "utility_alpha", "utility_beta"), np.nan)
     columns = {key: np.full(len(rows), value) for key, value in defaults.items()}
     for number, entry in enumerate(entries):
-        where = f"loads[{number}].load"
-        load = str(entry.name) if entry.load is None else entry.load
-        at = slice(None) if entry.load == "*" else find_row(rows, "load", load, where)
+        table, reference = entry.choice if entry.bus is None else ("load", str(entry.name))
+        if entry.bus is None and reference == "*":
+            at = np.isin(rows.table, ("motor", table))
+        else:
+            at = find(rows, table, reference, f"loads[{number}].{table}")
         given = entry.model_dump(exclude_none=True)
         given |= {f"{key}_s": given[key] for key in ("min_on", "min_off") if key in given}
         given |= {f"utility_{key}": value for key, value in given.pop("utility", {}).items()}
@@ -122,6 +126,7 @@ def _with_entry(unit: SourceData, entry: SourceEntry | None) -> SourceData:
             given["q_min_mvar"] = -entry.q_max_mvar
         if entry.cost is not None:
             given["cost"] = tuple(entry.cost.model_dump().values())
+            given["cost_points"] = ()
     source = replace(source, **given)
     usual_mvar = np.inf if source.external else _Q_PER_P * source.p_max_mw
     source = replace(

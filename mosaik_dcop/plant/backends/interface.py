@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mosaik_dcop.plant.naming import rows_of
 from mosaik_dcop.plant.profiles import Profiles, Values
 from mosaik_dcop.plant.settings import GridSettings, SourceEntry
 from mosaik_dcop.protocol import Elements, Flow, GridModel, Source
@@ -36,6 +37,12 @@ class SourceData:
     min_e_mwh: float = 0.0
     soc_percent: float = 100.0
     """Capacity, least content and state of charge, where the user's grid has it as a store."""
+    regulates: bool = False
+    """It holds its bus's voltage also while it follows."""
+    slack_weight: float = 0.0
+    """Its weight in a distributed slack; 0 where the grid has none."""
+    fed_from: tuple[int, ...] | None = None
+    """For a converter: the buses of which one must be live for it to run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +65,8 @@ class Topology:
     source_mode: np.ndarray
     source_holds_voltage: np.ndarray
     """True for forming sources, and for following ones that regulate their bus's voltage."""
+    bus_island: np.ndarray
+    """Each bus's forming source, or −1 where the bus is dark."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,18 +83,24 @@ class Injections:
 class PowerFlow(ABC):
     """Solves states of one grid. It may keep matrices and warm starts between calls."""
 
-    @abstractmethod
-    def solve(self, topology: Topology, bus_island: np.ndarray, injections: Injections) -> Flow:
-        """Set a state, solve it, and read the results. No earlier call may change them.
+    unbalanced_buses: np.ndarray = np.zeros(0, int)
+    """The buses at which the engine's own results are known not to add up."""
 
-        `bus_island` has each bus's forming source, or −1 where the bus is dark. An island without
-        a solution is listed in `Flow.diverged`; it raises nothing. An unbalanced engine fills
-        `Flow.phase_vm_pu`, and gives each branch the current and loading of its worst phase.
+    @abstractmethod
+    def solve(self, topology: Topology, injections: Injections) -> Flow:
+        """Set a state, solve it, and read the results. No earlier `solve` may change them.
+
+        An island without a solution is listed in `Flow.diverged`; it raises nothing. An unbalanced
+        engine fills `Flow.phase_vm_pu`, and gives each branch the current and loading of its worst
+        phase.
         """
 
-    def tap_positions(self) -> np.ndarray:
-        """Per transformer, after the last `solve`. Empty if the engine never moves a tap."""
-        return np.zeros(0)
+    def keep(self, flow: Flow) -> None:  # noqa: B027
+        """The grid has spent a step in this state. Its controllers start from there."""
+
+    def use_plain_engine(self) -> bool:
+        """Give up all short cuts. Returns whether there were any."""
+        return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +114,8 @@ class Grid(ABC):
     """The rows of each table in the user's order: those of `SETTABLE` except "source", and
     "bus", "line", "trafo", "trafo3w" and "switch"."""
     set_points: Values
-    """The user's values for the columns in `SETTABLE`, and for `in_service` of those tables."""
+    """The user's values for the columns in `SETTABLE`, and for `in_service` of those tables.
+    Motors also have the `p_mw` and `q_mvar` that they draw at a scaling of 1."""
     percent_per_ka: np.ndarray
     """Per branch, the loading that 1 kA causes at its from end and at its to end."""
     nominal_hz: float
@@ -119,6 +135,35 @@ class Grid(ABC):
     def coordinates(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """As x + iy: each bus's place or NaN, and by branch the points along its route."""
         return np.full(len(self.model.buses), np.nan, complex), {}
+
+    def enforced(self, values: Values) -> Values:
+        """The set-points within those limits that the user's grid tells its engine to enforce."""
+        return values
+
+    def enforced_q_range_mvar(self, source_p_mw: np.ndarray) -> np.ndarray | None:
+        """Likewise each source's least and greatest Q, as two rows; None if none is enforced."""
+        return None
+
+    def in_service(self, table: str, index: int) -> bool:
+        return bool(self.set_points[table, "in_service"][rows_of(self.tables[table], index)])
+
+    @cached_property
+    def own_limits(self) -> dict[str, np.ndarray]:
+        """By key of the scenario's `limits`, what the user's grid states for each bus or branch.
+
+        NaN where it states none. It has only the keys that the scenario leaves open.
+        """
+        given = self.settings.limits.model_fields_set
+        return {key: each for key, each in self.read_limits().items() if key not in given}
+
+    def read_limits(self) -> dict[str, np.ndarray]:
+        """As `own_limits`, whatever the scenario gives."""
+        return {}
+
+    @cached_property
+    def load_tables(self) -> tuple[str, ...]:
+        """The tables whose rows, one table after the other, are the model's loads."""
+        return ("load", "motor") if "motor" in self.model.loads.table else ("load",)
 
     @cached_property
     def source_bus(self) -> np.ndarray:
@@ -151,4 +196,8 @@ class Backend(ABC):
 
     def own_profiles(self, grid: Grid) -> Profiles | None:
         """The time series that came with the grid, bound to the rows of `grid`."""
+        return None
+
+    def reference_voltage(self, grid: Grid, run_control: bool) -> np.ndarray | None:
+        """Each bus's voltage in pu, in the normal state, by the plain engine; else None."""
         return None

@@ -23,6 +23,14 @@ def load_backend(reference: str, folder: Path) -> Backend:
     return backend_of(load_net(reference, folder))
 
 
+def load_stored_backend(file: str, folder: Path) -> Backend:
+    """The grid that `Grid.as_text` has written into a result folder."""
+    from mosaik_dcop.plant.backends.pandapower.backend import stored_backend
+    from mosaik_dcop.plant.backends.pandapower.loading import load_net
+
+    return stored_backend(load_net(file, folder))
+
+
 def backend_of(net: object) -> Backend:
     """The backend of a grid object, such as a pandapower net. A `Backend` is its own."""
     if isinstance(net, Backend):

@@ -24,10 +24,6 @@ class Meters(ABC):
     """The entity attributes that do not follow from a `Flow` alone."""
 
     @abstractmethod
-    def bus_mva(self, seen: Observation) -> np.ndarray:
-        """Per bus, all demand less all generation, shunts included."""
-
-    @abstractmethod
     def has_no_current(self, seen: Observation) -> np.ndarray:
         """Per branch, whether its current and loading are reported as NaN."""
 

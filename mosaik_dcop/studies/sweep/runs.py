@@ -16,7 +16,7 @@ from mosaik_dcop.plant.backends.registry import DEFAULT_MODULE
 from mosaik_dcop.plant.events import FAULTS
 from mosaik_dcop.readers.profiles import ProfileFile
 from mosaik_dcop.readers.text import find_file
-from mosaik_dcop.results import metrics, service, wording
+from mosaik_dcop.results import metrics, service
 from mosaik_dcop.results.record import Record
 from mosaik_dcop.simulation.scenario import Scenario
 from mosaik_dcop.studies.sweep.folder import Entry
@@ -129,7 +129,7 @@ def _metrics_of(record: Record) -> dict[str, Any]:
         "summary": metrics.summarise(record, by_load),
         "faults": faults,
         "loads": {
-            wording.named("load", load.Index, load.name): (
+            service.named_load(load.Index, load.name): (
                 load.energy_not_served_mwh,
                 load.weighted_energy_not_served_mwh,
             )

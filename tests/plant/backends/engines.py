@@ -28,11 +28,13 @@ class Engine:
     unbalanced: bool = False
 
 
-def pandapower_feeder(loads_mw, tie=False, infeeds_mw=(), **options):
+def pandapower_feeder(loads_mw, tie=False, infeeds_mw=(), needs_runpp=False):
     net = feeder(loads_mw, tie)
     for p_mw in infeeds_mw:
         pp.create_sgen(net, len(loads_mw), p_mw)
-    pp.set_user_pf_options(net, **options)
+    if needs_runpp:  # a temperature-dependent power flow, in which no line takes part
+        net.line["tdpf"], net.line["conductor_outer_diameter_m"] = False, 0.03
+        pp.set_user_pf_options(net, tdpf=True)
     return net
 
 
@@ -43,8 +45,7 @@ def plain_runpp(net):
 
 ENGINES = {
     "pandapower": Engine(pandapower_feeder, plain_runpp),
-    # Any stored option turns the cached matrices off.
-    "pandapower through runpp": Engine(partial(pandapower_feeder, tolerance_mva=1e-9), plain_runpp),
+    "pandapower through runpp": Engine(partial(pandapower_feeder, needs_runpp=True), plain_runpp),
     "three phases": Engine(
         ThreePhaseFeeder,
         lambda state: abs(phase_voltages(*state)).mean(1),

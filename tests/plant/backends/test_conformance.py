@@ -204,6 +204,8 @@ def test_a_trial_leaves_no_trace(engine):
     for flow in (first, tried.observe().flow):  # nor may a trial write into an earlier result
         for field in fields(Flow):
             ours, theirs = getattr(flow, field.name), getattr(expected, field.name)
+            if field.name == "devices" and ours:
+                ours, theirs = ours.bus_mva, theirs.bus_mva
             assert ours == pytest.approx(theirs, abs=1e-7), field.name
 
 
@@ -222,10 +224,7 @@ def test_a_load_past_the_nose_point_diverges_and_the_next_step_recovers(engine):
             assert seen.flow.vm_pu[1] == pytest.approx(far_end_pu(load_mw * PER_MW), abs=1e-8)
 
 
-def test_an_island_that_diverges_leaves_the_others_solved(engine, request):
-    if engine is ENGINES["pandapower through runpp"]:
-        reason = "runpp solves all islands as one system; see docs/backends.md"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_an_island_that_diverges_leaves_the_others_solved(engine):
     plant = plant_at_start(engine.feeder((2, 1e4, 0)), sources=[{"bus": 3, "p_max_mw": 9}])
     forming = np.full(2, Mode.FORMING, np.int8)
     flow = plant.observe(with_switches(plant, [1, 0, 1], source_mode=forming)).flow

@@ -44,7 +44,7 @@ class ThreePhaseFeeder(Backend):
     def build(self, settings, step_s):
         loads = len(self.loads_mw)
         buses, lines = loads + 1, loads + self.tie
-        counts = dict.fromkeys(("sgen", "storage", "gen", "trafo", "trafo3w", "switch"), 0)
+        counts = dict.fromkeys(("motor", "sgen", "storage", "gen", "trafo", "trafo3w", "switch"), 0)
         counts |= {"bus": buses, "line": lines, "load": loads, "ext_grid": 1}
         counts["sgen"] = infeeds = len(self.infeeds_mw)
         tables = {table: Elements(*rows(table, count)) for table, count in counts.items()}
@@ -141,7 +141,7 @@ class ThreePhaseFlow(PowerFlow):
     def __init__(self, grid):
         self.grid = grid
 
-    def solve(self, topology, bus_island, injections):
+    def solve(self, topology, injections):
         grid, lines, closed = self.grid, self.grid.model.branches, topology.switch_closed
         forms = topology.source_mode == Mode.FORMING
         source_mva, load_mva = injections.source_mva * ~forms, injections.load_mva
@@ -159,7 +159,7 @@ class ThreePhaseFlow(PowerFlow):
         source_mva[forms] = lacking_mva[grid.source_bus[forms]]
         i_ka = np.abs(current_pu).max(1) / np.sqrt(3) / KV
         return Flow(
-            bus_island=bus_island,
+            bus_island=topology.bus_island,
             vm_pu=np.abs(voltage).mean(1),
             va_degree=np.angle(voltage[:, 0], deg=True),
             branch_from_mva=from_mva,

@@ -32,7 +32,8 @@ def test_the_present_is_measured_and_the_rest_is_believed(tmp_path):
 
 def test_errors_follow_the_seed_and_have_the_stated_size():
     def errors(seed):
-        grid = plant(one_bus(1, infeed_mw=1), 3600, forecast={"infeed_error": 0.2, "seed": seed})
+        net = one_bus(1, external=True, infeed_mw=1)
+        grid = plant(net, 3600, forecast={"infeed_error": 0.2, "seed": seed})
         later = grid.forecast(3600.0 * np.arange(1, 1500))
         assert {each.load_mva[0] for each in later} == {1}
         return np.array([each.infeed_mva.real[0] - 1 for each in later])

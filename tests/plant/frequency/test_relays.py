@@ -143,4 +143,4 @@ def test_bad_settings_are_refused_by_name(keys, message):
 )
 def test_thresholds_must_fit_the_nominal_frequency(frequency, message):
     with pytest.raises(InputError, match=message):
-        plant(one_bus(1), 60, frequency=frequency)
+        plant(one_bus(1, external=True), 60, frequency=frequency)

@@ -6,9 +6,11 @@ from itertools import compress
 import numpy as np
 
 from mosaik_dcop.errors import InputWarning
+from mosaik_dcop.methods.dispatch.solver.problem import on_curve
 from mosaik_dcop.protocol import Conditions, Economics, GridModel, Mode, Observation, Plan, Source
 
 Cost = tuple[float, float, float, float, float]
+Curve = tuple[tuple[float, float], ...]
 
 _GRID_PER_MWH = 50.0
 _UNIT_PER_MWH = 100.0
@@ -22,6 +24,21 @@ def costs_of(model: GridModel, now: Conditions) -> np.ndarray:
         costs[is_priced & [source.cost is None for source in model.sources]] = 0
         costs[is_priced, 1] = price[is_priced]
     return costs
+
+
+def curves_of(model: GridModel, now: Conditions) -> list[Curve]:
+    """Per source, its piecewise linear cost. A price from a profile replaces it."""
+    price = now.source_price_per_mwh
+    return [
+        source.cost_points if price is None or np.isnan(price[position]) else ()
+        for position, source in enumerate(model.sources)
+    ]
+
+
+def slopes_per_mwh(curve: Curve) -> np.ndarray:
+    """Of its stretches; a single 0 where there is no curve."""
+    step_mw, rise = np.diff(curve or ((0, 0), (1, 0)), axis=0).T
+    return rise / step_mw
 
 
 def is_store(model: GridModel) -> np.ndarray:
@@ -51,7 +68,7 @@ def warn_of_missing_costs(model: GridModel, now: Conditions) -> None:
         warnings.warn(
             f"dispatch: no cost is given for {listed}. An external grid then costs "
             f"{_GRID_PER_MWH:g} per MWh, and a unit {_UNIT_PER_MWH:g} to {2 * _UNIT_PER_MWH:g}. "
-            "Give `cost` under `sources`, or `poly_cost` in the net.",
+            "Give `cost` under `sources`, or `poly_cost` or `pwl_cost` in the net.",
             InputWarning,
             stacklevel=2,
         )
@@ -61,11 +78,12 @@ def economics(model: GridModel, seen: Observation, plan: Plan, prices: np.ndarra
     """The cost of the running sources, and the utility of the loads that state one."""
     output_mw = np.where(np.isnan(plan.source_p_mw), seen.flow.source_mva.real, plan.source_p_mw)
     cost_per_h, costs = 0.0, costs_of(model, seen.conditions)
+    curves = curves_of(model, seen.conditions)
     for position in np.flatnonzero((plan.source_mode != Mode.OFF) & ~np.isnan(output_mw)):
         source, p_mw = model.sources[position], output_mw[position]
         c0, c1, c2, e, f = costs[position]
         ripple = abs(e * np.sin(f * (ripple_origin_mw(source) - p_mw)))
-        cost_per_h += c0 + c1 * p_mw + c2 * p_mw**2 + ripple
+        cost_per_h += c0 + c1 * p_mw + c2 * p_mw**2 + ripple + on_curve(curves[position], p_mw)
     loads, live = model.loads, seen.flow.bus_island[model.loads.bus] >= 0
     served_mw = seen.conditions.load_mva.real * plan.load_share * (1 - plan.load_response) * live
     alpha, beta = np.nan_to_num(loads.utility_alpha), np.nan_to_num(loads.utility_beta)

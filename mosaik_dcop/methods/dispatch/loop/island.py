@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_dcop.errors import InputError
-from mosaik_dcop.methods.dispatch.loop.costs import costs_of
+from mosaik_dcop.methods.dispatch.loop.costs import Curve, costs_of, curves_of
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
 from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
 
@@ -34,6 +34,7 @@ class DispatchIsland:
     may_stop: np.ndarray
     cost: np.ndarray
     """[source, period, (c0, c1, c2, e, f)]. Only c1 changes with time."""
+    curves: list[Curve]
     is_steered: np.ndarray
     """The source's cost is no real one, but keeps a store near its schedule."""
     loads: np.ndarray
@@ -63,7 +64,7 @@ def read_island(
     """The island of a forming source. `base` holds the most that dispatch may serve."""
     inside, now = seen.flow.bus_island == former, seen.conditions
     # The output of a second external grid follows from the power flow.
-    moves = [inside[source.bus] and not source.external for source in model.sources]
+    moves = [inside[s.bus] and s.controllable and not s.external for s in model.sources]
     sources = np.union1d(np.flatnonzero(moves & now.source_available & ~keeps_profile), former)
     units = [model.sources[each] for each in sources]
     ramp_mw = np.array([unit.ramp_mw_per_min for unit in units]) * interval_s(model, options) / 60
@@ -103,6 +104,7 @@ def read_island(
         ramp_mw=ramp_mw,
         may_stop=base.source_mode[sources] == Mode.OFF,
         cost=np.stack([costs_of(model, each)[sources] for each in periods], axis=1),
+        curves=[curve for k, curve in enumerate(curves_of(model, now)) if k in sources],
         is_steered=np.zeros(len(sources), bool),
         loads=loads,
         demand_mw=demand_mw,

@@ -14,7 +14,7 @@ from mosaik_dcop.controller.energy.pools import Cluster, outlook_of
 from mosaik_dcop.controller.energy.schedule import EnergySchedule
 from mosaik_dcop.controller.energy.sites import Sites, firm_loads
 from mosaik_dcop.market import MarketTerms
-from mosaik_dcop.methods.dispatch.loop.costs import costs_of, is_store
+from mosaik_dcop.methods.dispatch.loop.costs import costs_of, curves_of, is_store, slopes_per_mwh
 from mosaik_dcop.methods.dispatch.loop.island import DispatchIsland
 from mosaik_dcop.protocol import GridModel, Observation, Plan
 
@@ -52,6 +52,8 @@ class StoreScheduler:
         moves = np.isin(np.arange(len(model.sources)), island.sources)
         outlook = outlook_of(model, seen, self._hours, moves)
         costs = np.stack([costs_of(model, each) for each in periods], axis=1)
+        # The market knows no curves.
+        costs[..., 1] += [[slopes_per_mwh(c).mean()] for c in curves_of(model, seen.conditions)]
         is_unpriced = is_store(model) & ~costs.any(axis=(1, 2))
         own_mw = np.array([each.source_own_mva.real for each in periods]).T
         made_mw = np.nan_to_num(seen.flow.source_mva.real)[:, None]
@@ -73,4 +75,5 @@ class StoreScheduler:
             planned_mw = plan.source_mw[island.sources[at]]
             c2 = dearest / (2 * _GIVE * max(range_mw[at], island.step_mw))
             cost[at] = c2 * planned_mw**2, price - 2 * c2 * planned_mw, c2, 0, 0
-        return replace(island, cost=cost, is_steered=stores), traffic
+        curves = [() if is_one else c for c, is_one in zip(island.curves, stores, strict=True)]
+        return replace(island, cost=cost, curves=curves, is_steered=stores), traffic

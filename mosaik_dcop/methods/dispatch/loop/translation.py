@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_dcop.methods.dispatch.loop.costs import ripple_origin_mw
+from mosaik_dcop.methods.dispatch.loop.costs import ripple_origin_mw, slopes_per_mwh
 from mosaik_dcop.methods.dispatch.loop.feedback import Feedback
 from mosaik_dcop.methods.dispatch.loop.island import DispatchIsland
 from mosaik_dcop.methods.dispatch.loop.placement import place_agents
@@ -111,6 +111,7 @@ class IslandProblem:
 
     def _dearest_per_mwh(self) -> float:
         _, c1, c2, e, f = abs(self._island.cost).max(axis=1).T * ~self._island.is_steered
+        c1 = c1 + [abs(slopes_per_mwh(curve)).max() for curve in self._island.curves]
         return float((c1 + 2 * c2 * self._high_mw.max(axis=1) + e * f).max()) or 1.0
 
     def _add_source(self, at: int) -> None:
@@ -132,7 +133,7 @@ class IslandProblem:
             )
         _, c1, c2, e, _ = island.cost[at, 0]
         is_plain = not (e or zones or np.isfinite(island.ramp_mw[at])) and min(c1, c2) >= 0
-        is_plain &= np.ptp(island.cost[at, : terms.periods, 1]) == 0
+        is_plain &= np.ptp(island.cost[at, : terms.periods, 1]) == 0 and not island.curves[at]
         if np.ptp(high_mw) > 0 and is_plain and low_mw.min() >= 0:
             # Only a Load can have a range for each period, so this source is a negative load.
             most_mw = self._floored(high_mw)
@@ -166,6 +167,7 @@ class IslandProblem:
             p_min_mw=least_mw,
             p_max_mw=high_mw,
             prohibited_mw=zones,
+            cost_points=island.curves[at],
             **{"c0": c0, "c1": c1, "c2": c2, "e": e, "f": f},
         )
         allowed_mw, start_mw, ramp_mw = (

@@ -30,6 +30,15 @@ def level_at_most(p_mw: float, step_mw: float) -> int:
     return math.floor(p_mw / step_mw + 1e-7)
 
 
+def on_curve(points: tuple[tuple[float, float], ...], p_mw: np.ndarray) -> np.ndarray | float:
+    """A piecewise linear cost, with its first and last stretch prolonged; 0 without points."""
+    if not points:
+        return 0.0
+    at_mw, cost = np.array(points).T
+    stretch = np.searchsorted(at_mw[1:-1], p_mw)
+    return cost[stretch] + (np.diff(cost) / np.diff(at_mw))[stretch] * (p_mw - at_mw[stretch])
+
+
 class _AtBuses(Section):
     model_config = ConfigDict(coerce_numbers_to_str=True, populate_by_name=True)
 
@@ -57,6 +66,8 @@ class Generator(_AtBuses):
     """The height of the valve-point ripple."""
     f: float = 0.0
     """The frequency of the valve-point ripple, in radians per MW."""
+    cost_points: tuple[tuple[float, float], ...] = ()
+    """Points [output, cost] of a further cost, which is linear between and beyond them."""
     prohibited_mw: tuple[tuple[float, float], ...] = ()
     """Zones [from, to] in which it may not run. Their ends are allowed."""
 
@@ -67,13 +78,16 @@ class Generator(_AtBuses):
         for low, high in self.prohibited_mw:
             if low > high:
                 raise ValueError(f"prohibited_mw [{low:g}, {high:g}] ends before it starts")
+        outputs_mw = [p_mw for p_mw, _ in self.cost_points]
+        if len(outputs_mw) == 1 or (np.diff(outputs_mw) <= 0).any():
+            raise ValueError("cost_points needs two or more points, with rising outputs")
         return self
 
     def cost(self, p_mw: np.ndarray, period: np.ndarray | int) -> np.ndarray:
         """The cost of a period at each output."""
         c1 = np.array(self.c1)[period] if isinstance(self.c1, tuple) else self.c1
         ripple = np.abs(self.e * np.sin(self.f * (self.p_min_mw - p_mw)))
-        return self.c0 + c1 * p_mw + self.c2 * p_mw**2 + ripple
+        return self.c0 + c1 * p_mw + self.c2 * p_mw**2 + ripple + on_curve(self.cost_points, p_mw)
 
     def levels(self, step_mw: float) -> np.ndarray:
         """The levels within its range and outside its prohibited zones, ascending."""

@@ -1,10 +1,12 @@
 """The loads and PV plants that a scenario adds to a net."""
 
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import pandapower as pp
 
 from mosaik_dcop.errors import InputError, nearest_name
+from mosaik_dcop.plant.backends.pandapower.demands import local_dependence
 from mosaik_dcop.plant.backends.pandapower.elements import read_rows
 from mosaik_dcop.plant.naming import find_row
 from mosaik_dcop.plant.settings import GridSettings, InfeedEntry, LoadEntry
@@ -29,7 +31,9 @@ def add_scenario_rows(net: pp.pandapowerNet, settings: GridSettings) -> None:
         assert entry.bus is not None
         bus = net.bus.index[find_row(read_rows(net, "bus"), "bus", entry.bus, f"{key}.bus")]
         create = pp.create_load if table == "load" else pp.create_sgen
-        columns = {"profile": entry.profile} if entry.profile else {}
+        columns: dict[str, Any] = {"profile": entry.profile} if entry.profile else {}
+        if table == "load":
+            columns |= {key: each[0] for key, each in local_dependence(net, [bus]).items()}
         create(net, bus, entry.p_mw, q_mvar=entry.q_mvar or 0.0, name=entry.name, **columns)
         net[_ADDED] = [*net.get(_ADDED, ()), label]
 

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,19 +20,28 @@ from mosaik_dcop.plant.backends.pandapower.additions import (
     add_scenario_rows,
     require_known_profiles,
 )
+from mosaik_dcop.plant.backends.pandapower.converters import forming_converters
+from mosaik_dcop.plant.backends.pandapower.coverage import check_coverage
+from mosaik_dcop.plant.backends.pandapower.demands import motor_mva
 from mosaik_dcop.plant.backends.pandapower.elements import names_of, read_column, read_rows
-from mosaik_dcop.plant.backends.pandapower.power_flow import BalancedPowerFlow
+from mosaik_dcop.plant.backends.pandapower.flow.power_flow import BalancedPowerFlow
+from mosaik_dcop.plant.backends.pandapower.flow.reference import reference_voltage
+from mosaik_dcop.plant.backends.pandapower.limits import read_own_limits
+from mosaik_dcop.plant.backends.pandapower.net_state import copy_net
+from mosaik_dcop.plant.backends.pandapower.options import EnforcedLimits
 from mosaik_dcop.plant.backends.pandapower.replay import net_in_state
-from mosaik_dcop.plant.backends.pandapower.sources import read_source
+from mosaik_dcop.plant.backends.pandapower.sources import matpower_units, read_source
 from mosaik_dcop.plant.naming import find_row
-from mosaik_dcop.plant.profiles import SETTABLE, Binding, Profiles
+from mosaik_dcop.plant.profiles import SETTABLE, Binding, Profiles, Values
 from mosaik_dcop.plant.settings import GridSettings
-from mosaik_dcop.protocol import Infeeds
+from mosaik_dcop.protocol import Elements, Infeeds
 
 _POWER_TABLES = tuple(table for table in SETTABLE if table != "source")
 _TABLES = (*_POWER_TABLES, "bus", "line", "trafo", "trafo3w", "switch")
 _METERING_OHM = 1e-3
 _SIMBENCH_STEP_S = 900.0
+_MODEL_MARK = "mosaik_dcop_model"
+"""A stored net without this key is from a run whose tables list no motors and no converters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +49,40 @@ class PandapowerGrid(Grid):
     net: pp.pandapowerNet
 
     def power_flow(self, run_control: bool) -> PowerFlow:
+        check_coverage(self.net)
         return BalancedPowerFlow(self.net, self, run_control)
+
+    def enforced(self, values: Values) -> Values:
+        return self._enforced.clip(values) if self._enforced.binds else values
+
+    def enforced_q_range_mvar(self, source_p_mw: np.ndarray) -> np.ndarray | None:
+        if not self._enforced.binds_q:
+            return None
+        gens = np.array([source.table == "gen" for source in self.model.sources], bool)
+        range_mvar = np.outer([-np.inf, np.inf], np.ones(len(gens)))
+        scaling = self.set_points["gen", "scaling"]
+        unscaled_mw = source_p_mw[gens] / np.where(scaling == 0, 1, scaling)
+        range_mvar[:, gens] = self._enforced.gen_q_range_mvar(unscaled_mw)
+        return range_mvar
+
+    def read_limits(self) -> dict[str, np.ndarray]:
+        return read_own_limits(self.net, self.model, self.percent_per_ka)
+
+    @cached_property
+    def _enforced(self) -> EnforcedLimits:
+        return EnforcedLimits(self.net)
 
     def replay(self, step: Mapping[str, pd.DataFrame]) -> pp.pandapowerNet:
         return net_in_state(self.net, self, step)
 
     def as_text(self) -> str:
-        return pp.to_json(self.net)
+        # `from_json` supplies the empty tables, which take most of the time to write and read.
+        stored = copy.copy(self.net)
+        for name, rows in self.net.items():
+            if isinstance(rows, pd.DataFrame) and not len(rows.index):
+                del stored[name]
+        stored[_MODEL_MARK] = 2
+        return pp.to_json(stored)
 
     def coordinates(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         places = np.full(len(self.model.buses), np.nan, complex)
@@ -60,6 +96,7 @@ class PandapowerGrid(Grid):
 @dataclass(frozen=True, eq=False)
 class PandapowerBackend(Backend):
     net: pp.pandapowerNet
+    lists_motors_and_converters: bool = True
 
     def build(self, settings: GridSettings, step_s: float) -> PandapowerGrid:
         if not len(self.net.bus):
@@ -77,13 +114,15 @@ class PandapowerBackend(Backend):
         branches, percent_per_ka = elements.read_branches(net, buses)
         assembly.mark_regulators(branches, settings)
         switches = elements.read_switches(net, branches)
-        units = assembly.gather_sources(tables, settings.sources, partial(read_source, net))
-        load_bus = net.bus.index.get_indexer(net.load.bus)
-        loads = assembly.weigh_loads(tables["load"], load_bus, settings.loads)
+        further = matpower_units(net) + forming_converters(net) * self.lists_motors_and_converters
+        read = partial(read_source, net)
+        units = assembly.gather_sources(tables, settings.sources, read, further)
+        motors = net.motor if self.lists_motors_and_converters else net.motor.iloc[:0]
+        loads = assembly.weigh_loads(*_read_loads(net, motors), settings.loads)
         model, units = assembly.assemble(
             (buses, branches, switches, loads, _read_infeeds(net, units)),
             units,
-            net.ext_grid.in_service.any(),
+            net.ext_grid.in_service.any() or any(unit.fed_from is not None for unit in units),
             step_s,
         )
         set_points = {
@@ -91,6 +130,8 @@ class PandapowerBackend(Backend):
             for table in _POWER_TABLES
             for column in (*SETTABLE[table], "in_service")
         }
+        rated_mva = motor_mva(net.motor)
+        set_points |= {("motor", "p_mw"): rated_mva.real, ("motor", "q_mvar"): rated_mva.imag}
         return PandapowerGrid(
             settings, model, units, tables, set_points, percent_per_ka, float(net.f_hz), net
         )
@@ -114,13 +155,21 @@ class PandapowerBackend(Backend):
         sheets = self.net.get("profiles")
         return _simbench_year(grid, sheets) if sheets else None
 
+    def reference_voltage(self, grid: Grid, run_control: bool) -> np.ndarray | None:
+        assert isinstance(grid, PandapowerGrid)
+        return reference_voltage(grid.net, run_control)
+
+
+def stored_backend(net: pp.pandapowerNet) -> PandapowerBackend:
+    return PandapowerBackend(net, lists_motors_and_converters=bool(net.pop(_MODEL_MARK, False)))
+
 
 def without_results(net: pp.pandapowerNet) -> pp.pandapowerNet:
     """A copy with no results, and without SimBench's year of profiles."""
     lean = copy.copy(net)
     for key in ("profiles", "loadcases"):
         lean.pop(key, None)
-    lean = copy.deepcopy(lean)
+    lean = copy_net(lean)
     pp.reset_results(lean)
     return lean
 
@@ -130,6 +179,14 @@ def _meter_coupler(net: pp.pandapowerNet, row: int) -> None:
     index = net.switch.index[row]
     if net.switch.et[index] == "b" and not net.switch.z_ohm[index] > 0:
         net.switch.loc[index, "z_ohm"] = _METERING_OHM
+
+
+def _read_loads(net: pp.pandapowerNet, motors: pd.DataFrame) -> tuple[Elements, np.ndarray]:
+    """The rows of the loads and motors, and their buses."""
+    tables = ("load",) * len(net.load) + ("motor",) * len(motors)
+    indices, buses = np.r_[net.load.index, motors.index], np.r_[net.load.bus, motors.bus]
+    rows = Elements(tables, indices.astype(int), names_of(net.load) + names_of(motors))
+    return rows, net.bus.index.get_indexer(buses.astype(int))
 
 
 def _read_infeeds(net: pp.pandapowerNet, units: Sequence[SourceData]) -> Infeeds:

@@ -6,11 +6,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from mosaik_dcop.plant.backends.pandapower.matrices import branch_parameters
+from mosaik_dcop.plant.backends.pandapower.demands import FixedDemand
+from mosaik_dcop.plant.backends.pandapower.flow.matrices import branch_parameters
+from mosaik_dcop.plant.backends.pandapower.options import option
 from mosaik_dcop.protocol import Branches, Buses, Elements, End, Switches
 
 _SWITCHED_TABLE = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "switch"}
 _ROOT3 = np.sqrt(3)
+RATING = "rating_mva"
+"""Our own column of `impedance`, for which pandapower has no rating."""
 
 
 def names_of(table: pd.DataFrame, column: str = "name") -> tuple[str, ...]:
@@ -50,12 +54,7 @@ def add_line_switches(net: pp.pandapowerNet) -> None:
 
 def read_buses(net: pp.pandapowerNet) -> Buses:
     stars = net.trafo3w
-    fixed_mva = np.zeros(len(net.bus) + len(stars), complex)
-    for table, demand_mva in _fixed_demands(net).items():
-        at = net.bus.index.get_indexer(net[table].bus)
-        np.add.at(
-            fixed_mva, at, np.nan_to_num(demand_mva.to_numpy(complex)) * net[table].in_service
-        )
+    fixed = FixedDemand(net, len(net.bus) + len(stars))
     return Buses(
         table=("bus",) * len(net.bus) + ("trafo3w",) * len(stars),
         index=np.r_[net.bus.index, stars.index].astype(int),
@@ -63,7 +62,7 @@ def read_buses(net: pp.pandapowerNet) -> Buses:
         vn_kv=np.r_[net.bus.vn_kv, net.bus.vn_kv[stars.hv_bus]].astype(float),
         in_service=np.r_[net.bus.in_service, stars.in_service].astype(bool),
         region=names_of(net.bus, "zone") + names_of(net.bus.loc[stars.hv_bus], "zone"),
-        fixed_mva=fixed_mva,
+        fixed_mva=fixed.constant_mva + fixed.impedance_mva(fixed.normal_step),
     )
 
 
@@ -143,15 +142,26 @@ def _branch_tables(net: pp.pandapowerNet) -> list[pd.DataFrame]:
             index=rows.index,
         )
 
+    def bus_kv(buses: pd.Series) -> np.ndarray:
+        return net.bus.vn_kv.to_numpy(float)[at(buses)]
+
+    def winding_kv(rows: pd.DataFrame, side: str) -> np.ndarray:
+        """A rating in MVA is the same current only at its bus's 1 pu."""
+        by_power = option(net, "trafo_loading") == "power"
+        return bus_kv(rows[f"{side}_bus"]) if by_power else rows[f"vn_{side}_kv"].to_numpy(float)
+
     at = net.bus.index.get_indexer
     line, trafo, three = net.line, net.trafo, net.trafo3w
     line_ka = line.max_i_ka * line.df * line.parallel
     trafo_mva = trafo.sn_mva * trafo.df * trafo.parallel
-    hv_ka, lv_ka = (trafo_mva / _ROOT3 / trafo[f"vn_{side}_kv"] for side in ("hv", "lv"))
+    hv_ka, lv_ka = (trafo_mva / _ROOT3 / winding_kv(trafo, side) for side in ("hv", "lv"))
     winding_ka = {
-        side: three[f"sn_{side}_mva"] / _ROOT3 / three[f"vn_{side}_kv"]
+        side: three[f"sn_{side}_mva"] / _ROOT3 / winding_kv(three, side)
         for side in ("hv", "mv", "lv")
     }
+    impedance, tcsc = net.impedance, net.tcsc
+    ends = impedance.from_bus, impedance.to_bus
+    impedance_ka = [impedance.get(RATING, np.inf) / _ROOT3 / bus_kv(end) for end in ends]
     star = len(net.bus) + np.arange(len(three))
     couplers = net.switch[net.switch.et == "b"].drop(columns="in_service", errors="ignore")
     return [
@@ -160,10 +170,8 @@ def _branch_tables(net: pp.pandapowerNet) -> list[pd.DataFrame]:
         part("trafo3w", three, at(three.hv_bus), star, winding_ka["hv"], np.inf),
         part("trafo3w", three, star, at(three.mv_bus), np.inf, winding_ka["mv"]),
         part("trafo3w", three, star, at(three.lv_bus), np.inf, winding_ka["lv"]),
-        *(
-            part(table, net[table], at(net[table].from_bus), at(net[table].to_bus), np.inf, np.inf)
-            for table in ("impedance", "tcsc")
-        ),
+        part("impedance", impedance, *map(at, ends), *impedance_ka),
+        part("tcsc", tcsc, at(tcsc.from_bus), at(tcsc.to_bus), np.inf, np.inf),
         part("switch", couplers, at(couplers.bus), at(couplers.element), np.inf, np.inf),
     ]
 
@@ -172,22 +180,6 @@ def _with_coupler_impedance(net: pp.pandapowerNet, buses: Buses, branches: Branc
     couplers = np.array(branches.table, object) == "switch"
     z_ohm = np.nan_to_num(net.switch.z_ohm[branches.index[couplers]].to_numpy(float))
     z_pu = branches.z_pu.copy()
-    # pandapower gives switches an R/X of 2.
-    z_pu[couplers] = z_ohm / buses.vn_kv[branches.from_bus[couplers]] ** 2 * (2 + 1j) / np.sqrt(5)
+    phase = option(net, "switch_rx_ratio") + 1j
+    z_pu[couplers] = z_ohm / buses.vn_kv[branches.from_bus[couplers]] ** 2 * phase / abs(phase)
     return replace(branches, z_pu=z_pu)
-
-
-def _fixed_demands(net: pp.pandapowerNet) -> dict[str, pd.Series]:
-    shunt, motor = net.shunt, net.motor
-    turns = net.bus.vn_kv[shunt.bus].to_numpy() / shunt.vn_kv
-    motor_mw = motor.pn_mech_mw / motor.efficiency_percent * motor.loading_percent * motor.scaling
-    return {
-        "shunt": (shunt.p_mw + 1j * shunt.q_mvar) * shunt.step * turns.fillna(1) ** 2,
-        "motor": motor_mw * (1 + 1j * np.tan(np.arccos(motor.cos_phi.astype(float)))),
-        **{
-            table: net[table].ps_mw
-            + net[table].pz_mw
-            + 1j * (net[table].qs_mvar + net[table].qz_mvar)
-            for table in ("ward", "xward")
-        },
-    }

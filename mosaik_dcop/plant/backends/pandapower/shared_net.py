@@ -1,7 +1,6 @@
 """A net that the user's script holds too: it may change the net, and expects results in it."""
 
 import inspect
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -10,7 +9,6 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower import networks
-from pandapower.auxiliary import ppException
 
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.plant.backends.interface import Grid, Injections, Topology
@@ -20,15 +18,17 @@ from mosaik_dcop.plant.backends.pandapower.backend import (
     PandapowerGrid,
     without_results,
 )
+from mosaik_dcop.plant.backends.pandapower.demands import local_dependence
 from mosaik_dcop.plant.backends.pandapower.elements import read_column, read_rows
 from mosaik_dcop.plant.backends.pandapower.loading import load_net, tidy_net
-from mosaik_dcop.plant.backends.pandapower.meters import NetMeters
-from mosaik_dcop.plant.backends.pandapower.net_state import WorkingNet
-from mosaik_dcop.plant.backends.shared import ResultColumns, SharedGrid
+from mosaik_dcop.plant.backends.pandapower.replay import solved_net
+from mosaik_dcop.plant.backends.shared import Meters, ResultColumns, SharedGrid
 from mosaik_dcop.plant.profiles import SETTABLE, Values
 from mosaik_dcop.plant.settings import GridSettings
 from mosaik_dcop.plant.step_state import StepState
-from mosaik_dcop.protocol import Elements
+from mosaik_dcop.protocol import Elements, End, Observation
+
+_FROM, _TO = int(End.FROM), int(End.TO)
 
 
 def open_net(origin: str, value: Any, params: Mapping[str, Any], folder: Path) -> pp.pandapowerNet:
@@ -88,7 +88,8 @@ class SharedNet(SharedGrid):
         rows = self.net[table]
         present = set(zip(rows.bus, rows.name, strict=True))
         if new := {bus: name for bus, name in names.items() if (bus, name) not in present}:
-            create(self.net, list(new), 0.0, name=list(new.values()))
+            columns = local_dependence(self.net, list(new)) if table == "load" else {}
+            create(self.net, list(new), 0.0, name=list(new.values()), **columns)
         rows = self.net[table]
         position = {key: row for row, key in enumerate(zip(rows.bus, rows.name, strict=True))}
         return {bus: position[bus, name] for bus, name in names.items()}
@@ -127,7 +128,7 @@ class SharedNet(SharedGrid):
             set_points[table, column][: len(values)] = values
         return structural
 
-    def meters(self, grid: Grid) -> NetMeters:
+    def meters(self, grid: Grid) -> Meters:
         return NetMeters(cast(PandapowerGrid, grid).net, grid)
 
     def show(self, results: ResultColumns) -> None:
@@ -140,7 +141,7 @@ class SharedNet(SharedGrid):
 
     def show_all(self, grid: Grid, state: StepState, results: ResultColumns) -> None:
         self.show(results)
-        if (solved := _solved(cast(PandapowerGrid, grid), state)) is None:
+        if not (solved := _solved(cast(PandapowerGrid, grid), state)).converged:
             return
         for name in self._seen:
             if f"res_{name}" in solved:
@@ -151,11 +152,34 @@ class SharedNet(SharedGrid):
 
     def show_inputs(self, values: Values) -> None:
         for (table, column), cells in values.items():
-            if table != "source" and column != "in_service":
+            if table != "source" and column in SETTABLE[table]:
                 rows, seen = self.net[table], self._seen[table][1]
                 if not _changed_columns(seen, rows):
                     rows[column] = cells[: len(rows)].copy()
                     self._seen[table] = _raw_bytes(rows), rows.copy()
+
+
+class NetMeters(Meters):
+    def __init__(self, net: pp.pandapowerNet, grid: Grid) -> None:
+        self._model = grid.model
+        self._in_service = np.r_[net.line.in_service, net.trafo.in_service].astype(bool)
+        self._has_switch_table = bool(len(net.switch))
+
+    def has_no_current(self, seen: Observation) -> np.ndarray:
+        """pandapower gives no current for a branch with an end that has no voltage."""
+        branches, closed = self._model.branches, seen.plan.switch_closed
+        has_voltage = ~np.isnan(seen.flow.vm_pu)
+        if has_voltage.all() and closed.all():
+            return np.zeros(len(branches), bool)
+        in_service, ends = branches.in_service.copy(), np.zeros(1, int)
+        in_service[: len(self._in_service)] = self._in_service
+        if self._has_switch_table:
+            ends = self._model.open_ends(closed)
+        else:
+            in_service[self._model.switches.branch] = closed
+        fed_from = has_voltage[branches.from_bus] & (ends & _FROM == 0)
+        fed_to = has_voltage[branches.to_bus] & (ends & _TO == 0)
+        return ~np.where(in_service, fed_from | fed_to, fed_from & fed_to)
 
 
 def _raw_bytes(table: pd.DataFrame) -> list[bytes]:
@@ -174,20 +198,14 @@ def _changed_columns(before: pd.DataFrame, after: pd.DataFrame) -> list[str]:
     return [key for key in after if key not in before or not before[key].equals(after[key])]
 
 
-def _solved(grid: PandapowerGrid, state: StepState) -> pp.pandapowerNet | None:
-    working = WorkingNet(grid.net, grid)
+def _solved(grid: PandapowerGrid, state: StepState) -> pp.pandapowerNet:
     plan, flow, now = state.observation.plan, state.observation.flow, state.observation.conditions
-    working.set_topology(Topology(plan.switch_closed, plan.source_mode, flow.source_holds_voltage))
+    assert flow.devices is not None
+    holds = flow.source_holds_voltage
+    topology = Topology(plan.switch_closed, plan.source_mode, holds, flow.bus_island)
     load_mva = now.load_mva * (1 - plan.load_response) * plan.load_share
     source_mva = np.nan_to_num(flow.source_mva)
-    working.set_injections(Injections(load_mva, flow.infeed_mva, source_mva, now.source_vm_pu))
-    net = working.net
-    if len(state.tap_pos):
-        net.trafo["tap_pos"], net.trafo3w["tap_pos"] = np.split(state.tap_pos, [len(net.trafo)])
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            pp.runpp(net, numba=False)
-    except (ppException, UserWarning):  # a blackout or a divergence
-        return None
-    return net
+    injections = Injections(load_mva, flow.infeed_mva, source_mva, now.source_vm_pu)
+    voltage = flow.vm_pu * np.exp(1j * np.radians(flow.va_degree))
+    devices = flow.devices.tap_pos, flow.devices.controls
+    return solved_net(grid.net, grid, (topology, injections), voltage, *devices)

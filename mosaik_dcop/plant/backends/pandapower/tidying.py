@@ -12,7 +12,7 @@ from mosaik_dcop.errors import InputError, InputWarning
 _BUS_COLUMNS = {
     **dict.fromkeys(
         ["load", "sgen", "gen", "ext_grid", "storage", "shunt", "ward", "xward", "motor",
-         "asymmetric_load", "asymmetric_sgen", "svc", "ssc", "switch"],
+         "asymmetric_load", "asymmetric_sgen", "svc", "ssc", "vsc", "vsc_stacked", "switch"],
         ("bus",),
     ),
     **dict.fromkeys(["line", "impedance", "dcline", "tcsc"], ("from_bus", "to_bus")),
@@ -31,6 +31,7 @@ _NUMBER_COLUMNS = {
     ),
     "impedance": ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu", "sn_mva"),
     **dict.fromkeys(["load", "sgen", "storage"], ("p_mw", "q_mvar", "scaling")),
+    "motor": ("pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "scaling"),
     "gen": ("p_mw", "vm_pu", "scaling"),
     "ext_grid": ("vm_pu",),
 }

@@ -5,15 +5,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.io
 from pandapower import pandapowerNet
 from pandapower.converter.pypower import from_ppc
-from pandapower.pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, SHIFT, T_BUS, TAP
-from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, PD, QD
-from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS
+from pandapower.pypower.idx_brch import (
+    BR_B,
+    BR_R,
+    BR_STATUS,
+    BR_X,
+    F_BUS,
+    RATE_A,
+    SHIFT,
+    T_BUS,
+    TAP,
+)
+from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, NONE, PD, PV, QD, REF
+from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
 
 from mosaik_dcop.errors import InputError, InputWarning
+from mosaik_dcop.plant.backends.pandapower.elements import RATING
+from mosaik_dcop.plant.backends.pandapower.formats.gencost import add_costs
 from mosaik_dcop.plant.backends.pandapower.formats.matlab_script import run_case_script
+from mosaik_dcop.plant.backends.pandapower.sources import HOLDS_VOLTAGE, IS_UNIT
 from mosaik_dcop.readers.limits import MAX_GRID_BYTES
 from mosaik_dcop.readers.text import read_text
 
@@ -45,16 +59,25 @@ def _convert(case: dict[str, Any], path: Path) -> pandapowerNet:
     ppc = _tables(case, path)
     _check_per_unit(ppc, path)
     _assume_base_voltage(ppc["bus"], path)
+    _isolate_buses(ppc)
     _restate_transformers(ppc)
-    # pandapower lets a bus's first unit hold its voltage, so that one has to be running.
-    gen = ppc["gen"]
-    for bus in np.unique(gen[gen[:, GEN_STATUS] <= 0, GEN_BUS]):
-        rows = np.flatnonzero(gen[:, GEN_BUS] == bus)
-        gen[rows] = gen[rows[np.argsort(gen[rows, GEN_STATUS] <= 0, kind="stable")]]
+    _find_reference_bus(ppc, path)
+    order = _settle_units(ppc["gen"])
     net = from_ppc(ppc)
-    branches = net.pop("_from_ppc_lookups")["branch"]
-    is_impedance = (branches.element_type == "impedance").to_numpy()
-    net.impedance["in_service"] = ppc["branch"][is_impedance, BR_STATUS] > 0  # from_ppc omits it
+    became = net.pop("_from_ppc_lookups")
+    # from_ppc omits an impedance's status, and takes its rating only as a base.
+    impedances = ppc["branch"][(became["branch"].element_type == "impedance").to_numpy()]
+    net.impedance["in_service"] = impedances[:, BR_STATUS] > 0
+    if len(impedances):
+        net.impedance[RATING] = np.where(impedances[:, RATE_A] > 0, impedances[:, RATE_A], np.nan)
+    _mark_further_units(net, became["gen"], ppc["gen"])
+    add_costs(
+        net,
+        case.get("gencost", []),
+        became["gen"].set_axis(order),
+        ppc["gen"][np.argsort(order)],
+        path,
+    )
     net.name = path.stem
     if np.size(case.get("dcline", [])):
         _warn(f"{path}: the case's DC lines are left out.")
@@ -117,6 +140,49 @@ def _assume_base_voltage(bus: np.ndarray, path: Path) -> None:
             f"{path}: {unknown.sum()} buses have no baseKV, and were given {_ASSUMED_KV:g} kV. "
             "Powers and per-unit voltages are right; currents in kA are not."
         )
+
+
+def _isolate_buses(ppc: dict[str, Any]) -> None:
+    """A bus of type 4 takes its branches out of service; pandapower would leave them charged."""
+    is_isolated = ppc["bus"][:, BUS_TYPE] == NONE
+    ppc["branch"][is_isolated[_end_rows(ppc)].any(axis=1), BR_STATUS] = 0
+
+
+def _find_reference_bus(ppc: dict[str, Any], path: Path) -> None:
+    """Where no reference bus has a running unit, the first PV bus that has one takes over."""
+    bus, gen = ppc["bus"], ppc["gen"]
+    running_type = bus[:, BUS_TYPE] * np.isin(bus[:, BUS_I], gen[gen[:, GEN_STATUS] > 0, GEN_BUS])
+    if REF not in running_type and PV in running_type:
+        bus[row := np.argmax(running_type == PV), BUS_TYPE] = REF
+        _warn(
+            f"{path}: no reference bus has a running unit. As in MATPOWER, the first PV bus takes "
+            f"over: the unit at the bus with index {bus[row, BUS_I]:g} is an ext_grid."
+        )
+
+
+def _settle_units(gen: np.ndarray) -> np.ndarray:
+    """Make the units of one bus agree. Returns each row's place in the case's own table.
+
+    The last running unit sets the voltage. pandapower lets the first hold it, so that must run.
+    """
+    order, runs = np.arange(len(gen)), gen[:, GEN_STATUS] > 0
+    buses, counts = np.unique(gen[:, GEN_BUS], return_counts=True)
+    for bus in buses[counts > 1]:
+        rows = np.flatnonzero(gen[:, GEN_BUS] == bus)
+        if runs[rows].any():
+            gen[rows, VG] = gen[rows[runs[rows]][-1], VG]
+        order[rows] = rows[np.argsort(~runs[rows], kind="stable")]
+    gen[:] = gen[order]
+    return order
+
+
+def _mark_further_units(net: pandapowerNet, became: pd.DataFrame, gen: np.ndarray) -> None:
+    """A bus's further units, and those at PQ buses, are sgens. Mark them as sources."""
+    is_sgen = (became.element_type == "sgen").to_numpy()
+    if len(rows := became.element[is_sgen]):
+        net.sgen[IS_UNIT] = net.sgen.index.isin(rows)
+        net.sgen[HOLDS_VOLTAGE] = net.sgen[IS_UNIT] & net.sgen.bus.isin(net.gen.bus)
+        net.sgen["vm_pu"] = pd.Series(gen[is_sgen, VG], rows)
 
 
 def _restate_transformers(ppc: dict[str, Any]) -> None:

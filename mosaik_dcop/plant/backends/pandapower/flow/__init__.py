@@ -1,0 +1,1 @@
+"""The AC power flow of a pandapower net."""

@@ -1,0 +1,135 @@
+"""Newton–Raphson on one topology's matrices, island by island, with lightsim2grid's KLU."""
+
+import numpy as np
+from lightsim2grid.algorithm import NRSing_KLU
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mosaik_dcop.plant.backends.pandapower.flow.matrices import Matrices
+from mosaik_dcop.topology.graph import Graph
+
+_ITERATIONS = 10  # as in `runpp`, so that both give up on the same cases
+_TIGHT_PU, _USUAL_PU = 1e-10, 1e-8
+_NEAR_PU = 0.3
+"""A warm start that ends further away than this may have found a false solution."""
+
+
+def tolerance_pu(largest_y_pu: float, tightest_pu: float = _USUAL_PU) -> float:
+    """The mismatch to reach. It widens where large admittances round too coarsely for it."""
+    rounding_pu = np.finfo(float).eps * largest_y_pu
+    return float(max(tightest_pu, min(100 * rounding_pu, _USUAL_PU), 8 * rounding_pu))
+
+
+def entry_places(matrices: Matrices) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column in the bus admittance matrix of each of `entries`."""
+    (start, end), nodes = matrices.layout.branch_nodes, np.arange(len(matrices.node_y))
+    return np.r_[start, start, end, end, nodes], np.r_[start, end, start, end, nodes]
+
+
+def entries(branch_y: np.ndarray, node_y: np.ndarray) -> np.ndarray:
+    return np.concatenate([branch_y.ravel(), node_y])
+
+
+class RefillableMatrix:
+    """A sparse matrix whose entries keep their places. Those in one place add up."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+        places, self._slot = np.unique(columns * shape[0] + rows, return_inverse=True)
+        starts = np.searchsorted(places, np.arange(shape[1] + 1) * shape[0])
+        values = np.zeros(len(places), complex)
+        self.matrix = sparse.csc_matrix((values, places % shape[0], starts), shape)
+
+    def fill(self, values: np.ndarray) -> None:
+        self.matrix.data[:] = 0
+        np.add.at(self.matrix.data, self._slot, values)
+
+
+class Newton:
+    def __init__(self, matrices: Matrices) -> None:
+        part = Graph(len(matrices.node_y), *matrices.layout.branch_nodes).components()
+        places = entry_places(matrices)
+        self._islands = [_Island(matrices, part == k, *places) for k in np.unique(part)]
+
+    def set_admittances(self, branch_y: np.ndarray, node_y: np.ndarray) -> None:
+        values = entries(branch_y, node_y)
+        for island in self._islands:
+            island.y_bus.fill(values[island.entries])
+
+    def solve(self, injection_pu: np.ndarray, v_set: np.ndarray, sunk_pu: np.ndarray) -> np.ndarray:
+        """Node voltages; NaN throughout an island that diverges.
+
+        `sunk_pu` is the active power that each node's admittance to ground draws at 1 pu.
+        """
+        voltage = np.empty(len(injection_pu), complex)
+        for island in self._islands:
+            nodes = island.nodes
+            voltage[nodes] = island.solve(injection_pu[nodes], v_set[nodes], sunk_pu)
+        return voltage
+
+
+class _Island:
+    def __init__(
+        self, matrices: Matrices, inside: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> None:
+        self.nodes, self.entries = np.flatnonzero(inside), np.flatnonzero(inside[rows])
+        local, count = np.cumsum(inside) - 1, len(self.nodes)
+        self.y_bus = RefillableMatrix(
+            local[rows[self.entries]], local[columns[self.entries]], (count, count)
+        )
+        self.y_bus.fill(entries(matrices.branch_y, matrices.node_y)[self.entries])
+        self._tolerance_pu = tolerance_pu(np.abs(self.y_bus.matrix.data).max(), _TIGHT_PU)
+        branches = inside[matrices.layout.branch_nodes[0]]
+        self._ends = local[matrices.layout.branch_nodes[:, branches]]
+        self._dc_b, self._dc_shift_rad = matrices.dc_b[branches], matrices.dc_shift_rad[branches]
+        is_slack, is_pv = matrices.is_slack[inside], matrices.is_pv[inside]
+        self._slack, self._pv = np.flatnonzero(is_slack), np.flatnonzero(is_pv)
+        self._pq, self._free = np.flatnonzero(~is_slack & ~is_pv), np.flatnonzero(~is_slack)
+        self._weights = is_slack / max(len(self._slack), 1)
+        self._solver = NRSing_KLU()
+        self._last: np.ndarray | None = None
+
+    def solve(
+        self, injection_pu: np.ndarray, v_set: np.ndarray, sunk_pu: np.ndarray
+    ) -> np.ndarray | float:
+        if not len(self._free):
+            return v_set
+        warm = None
+        if self._last is not None:
+            start = self._last.copy()
+            start[self._slack] = v_set[self._slack]
+            if len(self._pv):
+                start[self._pv] *= np.abs(v_set[self._pv] / start[self._pv])
+            warm = self._last = self._iterate(start, injection_pu)
+            if warm is not None and np.abs(warm - start).max() < _NEAR_PU:
+                return warm
+        start = self._cold_start(injection_pu.real - sunk_pu[self.nodes], v_set)
+        cold = self._iterate(start, injection_pu)
+        self._last = warm if cold is None else cold
+        return np.nan if self._last is None else self._last
+
+    def _iterate(self, start: np.ndarray, injection_pu: np.ndarray) -> np.ndarray | None:
+        kinds = self._slack, self._weights, self._pv, self._pq
+        limits = _ITERATIONS, self._tolerance_pu
+        if self._solver.solve(self.y_bus.matrix, start, injection_pu, *kinds, *limits):
+            return np.array(self._solver.get_V())
+        self._solver = NRSing_KLU()  # a failed factorisation must not be reused
+        return None
+
+    def _cold_start(self, p_pu: np.ndarray, v_set: np.ndarray) -> np.ndarray:
+        """The start of `runpp`: the mean set-point, and the angles of a DC power flow."""
+        free, angle, vm_pu = self._free, np.angle(v_set), np.abs(v_set)
+        vm_pu[self._pq] = np.delete(vm_pu, self._pq).mean()
+        branches = np.tile(np.arange(len(self._dc_b)), 2)
+        signs = np.repeat([1.0, -1.0], len(self._dc_b))
+        leaves = sparse.csr_array(
+            (signs, (self._ends.ravel(), branches)), (len(angle), len(self._dc_b))
+        )
+        b_dc = sparse.csr_array(leaves * self._dc_b @ leaves.T)[free]
+        p_pu = (p_pu + leaves @ (self._dc_b * self._dc_shift_rad))[free]
+        try:
+            angle[free] = splu(sparse.csc_matrix(b_dc[:, free])).solve(
+                p_pu - b_dc[:, self._slack] @ angle[self._slack]
+            )
+        except RuntimeError:  # singular: series capacitors cancel the reactance
+            angle[free] = angle[self._slack[0]]
+        return vm_pu * np.exp(1j * np.nan_to_num(angle))

@@ -1,0 +1,112 @@
+"""The plant's checks of its own power flow: against the plain engine, and by the power balance."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from mosaik_dcop.errors import InputError, InputWarning, MosaikDcopError
+from mosaik_dcop.plant.backends.interface import Backend, Grid, PowerFlow
+from mosaik_dcop.plant.conditions import ConditionReader
+from mosaik_dcop.plant.inputs import Inputs
+from mosaik_dcop.plant.operation import Operation
+from mosaik_dcop.plant.protection import Damage
+from mosaik_dcop.protocol import Flow, Mode
+
+_SAME_PU = 1e-6
+_SAME_BAND_PU = 1e-3
+"""We share a distributed slack round the controllers' passes, and pandapower within each. So a
+continuous controller may stop elsewhere in its dead band."""
+_BALANCED_SHARE, _BALANCED_MW = 1e-4, 1e-5
+
+
+def require_a_source(grid: Grid, passive: bool) -> None:
+    """Without ratings and a controller, the user's script may still put a gen into service."""
+    if not any(
+        source.can_form
+        and (source.table not in grid.tables or grid.in_service(source.table, source.index))
+        for source in grid.model.sources
+    ):
+        cause = (
+            "grid: it has no source in service, so every bus is dark. Give it an ext_grid or a "
+            "gen, or add a unit under `sources`."
+        )
+        if not passive:
+            raise InputError(cause)
+        warnings.warn(cause, InputWarning, stacklevel=2)
+
+
+def compare_with_engine(
+    backend: Backend, grid: Grid, power_flow: PowerFlow, no_damage: Damage, run_control: bool
+) -> None:
+    """Solve the grid as the user gave it, and go over to the plain engine if that disagrees."""
+    if (expected := backend.reference_voltage(grid, run_control)) is None:
+        return
+    conditions = ConditionReader(grid, Inputs(grid, None), as_given=True).read(0.0, no_damage, 0)
+    normal = grid.model.normal
+    is_standby = [source.table == "source" for source in grid.model.sources]
+    plan = replace(normal, source_mode=np.where(is_standby, Mode.OFF, normal.source_mode))
+    is_distributed = any(unit.slack_weight for unit in grid.units)
+
+    def difference() -> str:
+        flow = Operation(grid, power_flow, passive=True).settle(plan, conditions)[1]
+        ours, theirs = flow.vm_pu[: len(expected)], expected
+        apart_pu = np.nan_to_num(abs(ours - theirs), nan=np.inf)
+        apart_pu[np.isnan(ours) & np.isnan(theirs)] = 0
+        is_nested = flow.devices and len(flow.devices.tap_pos) and is_distributed
+        if apart_pu[bus := int(apart_pu.argmax())] <= (_SAME_BAND_PU if is_nested else _SAME_PU):
+            return ""
+        return f"{grid.model.buses.label(bus)} is at {ours[bus]:.6f} pu, not {theirs[bus]:.6f}"
+
+    if not (found := difference()):
+        return
+    if power_flow.use_plain_engine() and not difference():
+        cause = f"our fast power flow differs from runpp ({found}), so every step uses runpp"
+    else:
+        cause = f"the healthy power flow differs from runpp's on the same net: {difference()}"
+    warnings.warn(f"grid: {cause}.", InputWarning, stacklevel=2)
+
+
+class PowerBalance:
+    """In each island, what is served must be what is made, less losses and devices."""
+
+    def __init__(self, grid: Grid, power_flow: PowerFlow) -> None:
+        self._model = model = grid.model
+        branches, buses = model.branches, np.arange(len(model.buses))
+        at = model.loads.bus, model.infeeds.bus, grid.source_bus, branches.from_bus, branches.to_bus
+        self._bus = np.concatenate([*at, buses])
+        self._counts = ~np.isin(self._bus, power_flow.unbalanced_buses)
+        self._elements = sum(map(len, at[:3]))
+        self._no_devices = np.zeros(len(buses))
+
+    def check(self, flow: Flow, t_s: float) -> None:
+        """An island that has diverged has no balance, and serves nothing."""
+        if (is_wrong := np.isnan(flow.vm_pu) == flow.is_supplied()).any():
+            self._fail(
+                t_s, f"{self._model.buses.label(int(is_wrong.argmax()))} is both live and dark"
+            )
+        drawn_mw = np.concatenate(
+            [
+                *(flow.load_mva.real, -flow.infeed_mva.real, -flow.source_mva.real),
+                *(flow.branch_from_mva.real, flow.branch_to_mva.real),
+                flow.devices.bus_mva.real if flow.devices else self._no_devices,
+            ]
+        )
+        slot = flow.bus_island[self._bus] + 1  # slot 0 collects what is dark
+        lacking_mw = np.bincount(slot, drawn_mw * self._counts, len(self._model.sources) + 1)
+        for source in flow.diverged:
+            lacking_mw[flow.bus_island[self._model.sources[source].bus] + 1] = 0
+        if abs(lacking_mw).max() <= _BALANCED_MW:
+            return
+        sizes_mw = np.nan_to_num(abs(drawn_mw[: self._elements]))
+        gross_mw = np.bincount(slot[: self._elements], sizes_mw, len(lacking_mw))
+        for at in np.flatnonzero(~(abs(lacking_mw) <= _BALANCED_MW + _BALANCED_SHARE * gross_mw)):
+            where = f"the island of {self._model.sources[at - 1].name}" if at else "the dark"
+            self._fail(t_s, f"in {where}, {lacking_mw[at]:.6g} MW more are drawn than made")
+
+    @staticmethod
+    def _fail(t_s: float, cause: str) -> None:
+        raise MosaikDcopError(
+            f"the power flow at {t_s:g} s does not balance: {cause}. Either a controller of the "
+            "net switches its elements, or this is a fault of mosaik-dcop."
+        )
