@@ -54,6 +54,7 @@ class Host:
         self._positions: Positions | None = None
         self._outputs: Outputs | None = None
         self._state: StepState | None = None
+        self._last_view: View | None = None
         self._t_s: float | None = None
         self._decision: Decision | None = None
         self._economics: Economics | None = None
@@ -147,7 +148,9 @@ class Host:
 
     def _view(self) -> View:
         assert self._positions is not None
-        return View(self._positions, self.state(), self._economics)
+        if self._last_view is None or self._last_view.state is not self.state():
+            self._last_view = View(self._positions, self.state(), self._economics)
+        return self._last_view
 
     def _take_changes(self) -> str | None:
         """Take over the user's new set-points. Describe any change that needs a new plant."""

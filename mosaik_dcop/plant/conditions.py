@@ -60,8 +60,9 @@ class ConditionReader:
         """`values` replaces the inputs. If it has a row per time, so have the powers."""
         values = self._grid.enforced(values or self._inputs.at(t_s))
         by_table = [_power_mva(values, table) for table in self._grid.load_tables]
-        load_mva = np.concatenate(by_table, axis=-1) * self._load_has_bus
-        load_mva.real *= damage.load_scale
+        by_table[0].real *= damage.load_scale
+        motors = (each * damage.load_scale for each in by_table[1:])  # their power factor is fixed
+        load_mva = np.concatenate([by_table[0], *motors], axis=-1) * self._load_has_bus
         infeed_mva = np.empty((*load_mva.shape[:-1], len(self._infeed_has_bus)), complex)
         for table, infeeds, rows in self._infeed_rows:
             infeed_mva[..., infeeds] = _power_mva(values, table)[..., rows]

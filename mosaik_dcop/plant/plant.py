@@ -213,7 +213,8 @@ class Plant:
             self._has_hunted = True
             warnings.warn(
                 "grid: a controller of the net does not come to rest, and runpp would give up. "
-                "Each step keeps one of the positions between which it hunts; widen its band.",
+                "A tap or shunt keeps one of the positions between which it hunts; widen its "
+                "band. Any other controller is left out of such a step.",
                 InputWarning,
                 stacklevel=2,
             )

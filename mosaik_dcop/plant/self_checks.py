@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -46,6 +47,9 @@ def compare_with_engine(
     normal = grid.model.normal
     is_standby = [source.table == "source" for source in grid.model.sources]
     plan = replace(normal, source_mode=np.where(is_standby, Mode.OFF, normal.source_mode))
+    if run_control:
+        runs = (plan.source_mode == Mode.FOLLOWING) & conditions.source_available
+        _warn_of_own_islands(grid, runs & np.isnan(expected[grid.source_bus]))
     is_distributed = any(unit.slack_weight for unit in grid.units)
 
     def difference() -> str:
@@ -65,6 +69,18 @@ def compare_with_engine(
     else:
         cause = f"the healthy power flow differs from runpp's on the same net: {difference()}"
     warnings.warn(f"grid: {cause}.", InputWarning, stacklevel=2)
+
+
+def _warn_of_own_islands(grid: Grid, is_cut_off: np.ndarray) -> None:
+    for source in compress(grid.model.sources, is_cut_off):
+        if source.can_form:
+            warnings.warn(
+                f"grid: {source.name} has no path to a slack, so runpp leaves its bus dark. Here "
+                "it forms an island, unless `sources` gives it `can_form: false`.",
+                InputWarning,
+                stacklevel=2,
+            )
+            return
 
 
 class PowerBalance:

@@ -150,7 +150,7 @@ TABLES: dict[str, ResultTable] = {
         step_rows.taps,
     ),
     "controls": ResultTable(
-        "All else that pandapower's controllers have changed in the net, such as a shunt's step",
+        "What else pandapower's controllers have changed in the net, such as a shunt's step",
         {
             "element": ELEMENT_COLUMNS["element"],
             "index": ELEMENT_COLUMNS["index"],

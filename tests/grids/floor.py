@@ -20,7 +20,6 @@ FILLS = (1, 0.9, 0.5, 0.25)
 
 
 @functools.lru_cache(1)
-@functools.lru_cache(8)
 def recoverable_mw(unaided):
     """Weighted MW beyond what `unaided`, the run with no controller, serves. One value a step."""
     healthy = unaided.net_at(unaided.times[0])

@@ -49,7 +49,7 @@ class PandapowerGrid(Grid):
     net: pp.pandapowerNet
 
     def power_flow(self, run_control: bool) -> PowerFlow:
-        check_coverage(self.net)
+        check_coverage(self.net, self.model.sources)
         return BalancedPowerFlow(self.net, self, run_control)
 
     def enforced(self, values: Values) -> Values:

@@ -4,7 +4,7 @@ A test fails when pandapower has one that is in none of these lists.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandapower as pp
@@ -14,6 +14,8 @@ from pandapower import control
 from mosaik_dcop.errors import InputError, InputWarning, nearest_name
 from mosaik_dcop.plant.backends.pandapower.demands import zip_shares
 from mosaik_dcop.plant.backends.pandapower.options import PHYSICS, SOLVER, option, stored_options
+from mosaik_dcop.plant.backends.pandapower.sources import read_stretches
+from mosaik_dcop.protocol import Source
 
 
 def _split(**tables: str) -> dict[str, list[str]]:
@@ -123,7 +125,7 @@ REFUSED = {
 }
 
 
-def check_coverage(net: pp.pandapowerNet) -> None:
+def check_coverage(net: pp.pandapowerNet, sources: Sequence[Source]) -> None:
     """Refuse what would give a wrong power flow, and warn of what is left out."""
     shares, xward = zip_shares(net.load), net.xward
     takes_slack = xward.in_service & (xward.slack_weight.fillna(0) != 0)
@@ -147,22 +149,18 @@ def check_coverage(net: pp.pandapowerNet) -> None:
         raise InputError(
             f"grid: user_pf_options: trafo_loading is {found!r}, not current or power."
         )
-    for cause in _left_out(net):
+    for cause in _left_out(net, sources):
         warnings.warn(f"grid: {cause}", InputWarning, stacklevel=2)
 
 
-def _left_out(net: pp.pandapowerNet) -> Iterator[str]:
+def _left_out(net: pp.pandapowerNet, sources: Sequence[Source]) -> Iterator[str]:
     for key in stored_options(net).keys() - {*PHYSICS, *SOLVER}:
         yield f"the stored option '{key}' is unknown and left out. {nearest_name(key, PHYSICS)}"
     for (table, column), cause in WARNED_OF.items():
         if column in net[table] and len(cells := net[table][column].dropna()):
             for index in cells.index[cells.astype(bool)][:1]:
                 yield f"{column} of {table} {index} is left out: {cause}."
-    for table in ("poly_cost", "pwl_cost"):
-        rows = net[table]
-        is_read = rows.et.isin(["ext_grid", "gen", "sgen", "storage"])
-        for index in rows.index[~is_read | (rows.get("power_type", "p") == "q")][:1]:
-            yield f"{table} {index} is left out: only the active power of sources has a cost."
+    yield from _costs_left_out(net, sources)
     for table, rows in net.items():
         is_element = isinstance(rows, pd.DataFrame) and "in_service" in rows and len(rows)
         if is_element and table not in MODELLED and (table, "*") not in REFUSED:
@@ -176,3 +174,23 @@ def _left_out(net: pp.pandapowerNet) -> Iterator[str]:
                 "Give it under `profiles`."
             )
             break
+
+
+def _costs_left_out(net: pp.pandapowerNet, sources: Sequence[Source]) -> Iterator[str]:
+    """The first of each kind. An infeed that costs nothing is as dispatch takes it anyway."""
+    known = {(source.table, source.index) for source in sources}
+    causes: dict[int, str] = {}
+    poly, pwl = net.poly_cost, net.pwl_cost
+    if len(poly):
+        poly = poly[poly[MODELLED["poly_cost"][2:]].fillna(0).any(axis=1)]
+    for row in (*poly.itertuples(name="poly_cost"), *pwl.itertuples(name="pwl_cost")):
+        if row.et in ("sgen", "storage") and (row.et, row.element) not in known:
+            kind, cause = 0, f"{row.et} {row.element} is no source unless `sources` describes it"
+        elif (row.et, row.element) not in known or getattr(row, "power_type", "p") == "q":
+            kind, cause = 1, "only the active power of sources has a cost"
+        elif hasattr(row, "points") and read_stretches(row.points) is None:
+            kind, cause = 2, "its points are no rising chain of [from, to, slope]"
+        else:
+            continue
+        causes.setdefault(kind, f"{type(row).__name__} {row.Index} is left out: {cause}.")
+    yield from causes.values()

@@ -13,15 +13,12 @@ import pandas as pd
 from mosaik_dcop.plant.backends.interface import Grid, Injections, Topology
 from mosaik_dcop.plant.backends.pandapower.converters import DC_BUS_COLUMNS, DcGrids
 from mosaik_dcop.plant.backends.pandapower.demands import ZIP_COLUMNS, motor_mva
+from mosaik_dcop.plant.backends.pandapower.impedances import raise_tiny_impedances
 from mosaik_dcop.plant.backends.pandapower.options import option, physics
 from mosaik_dcop.protocol import Mode
 
 Row = tuple[str, int]
 
-_LEAST_DROP_PU = 1e-8
-"""No impedance is so small that all the grid's power would drop less than this across it. Below
-that, rounding outweighs the drop, and Newton's method cannot converge."""
-_LEAST_X_PER_R = 1e-9  # `runpp` starts from a DC power flow, which divides by the reactance
 _HELD_BY_SLACK_ROW = ("ext_grid", "gen", *DC_BUS_COLUMNS)
 
 
@@ -65,16 +62,13 @@ class WorkingNet:
             net.sgen[["min_q_mvar", "max_q_mvar"]] = np.nan
             net.sgen["reactive_capability_curve"] = False
         net["user_pf_options"] = {k: v for k, v in physics(normal).items() if k not in applied}
-        self.largest_y_mva = self._raise_tiny_impedances(grid)
+        self.largest_y_mva = raise_tiny_impedances(net, grid)
 
     def holding_row(self, source: int, topology: Topology) -> Row:
         """The row through which a source holds its voltage."""
-        follows = topology.source_mode[source] == Mode.FOLLOWING
-        return (
-            self._following_row.get(source, self._voltage_row[source])
-            if follows
-            else self._voltage_row[source]
-        )
+        if topology.source_mode[source] == Mode.FOLLOWING and source in self._following_row:
+            return self._following_row[source]
+        return self._voltage_row[source]
 
     def rows_of_sources(self) -> list[list[Row]]:
         return [
@@ -164,40 +158,14 @@ class WorkingNet:
                     None if source.external else ("sgen", pp.create_sgen(net, bus, 0.0))
                 )
             if source.table == "ext_grid" and option(net, "distributed_slack"):
-                limits = {"min_q_mvar": 0.0, "max_q_mvar": 0.0}  # as pandapower gives an ext_grid
-                if leaves_q_limits_to_runpp(net):
-                    limits = {}
+                # An ext_grid's range of Q is 0 where machines split it, but is never enforced.
+                q_mvar = np.nan if leaves_q_limits_to_runpp(net) else 0.0
+                limits = {"min_q_mvar": q_mvar, "max_q_mvar": q_mvar}
                 self._following_row[position] = "gen", pp.create_gen(net, bus, 0.0, **limits)
         for unit, rows in zip(grid.units, self.rows_of_sources(), strict=True):
             for table, index in rows:
                 if index not in self._normal[table].index or (unit.entry and unit.entry.name):
                     net[table].at[index, "name"] = unit.source.name
-
-    def _raise_tiny_impedances(self, grid: Grid) -> float:
-        """Returns the largest admittance that is left, in MVA at 1 pu."""
-        net, branches = self.net, grid.model.branches
-        size_mva = sum(abs(grid.set_points[table, "p_mw"]).sum() for table in ("load", "sgen"))
-        least_pu, z_pu = _LEAST_DROP_PU / max(size_mva, 1), abs(branches.z_pu)
-        for branch in np.flatnonzero((z_pu < least_pu) | (branches.z_pu.imag == 0)).tolist():
-            table, index = branches.table[branch], branches.index[branch]
-            if table == "line" and not z_pu[branch]:  # a tie; in service, it would be refused
-                ohm = least_pu * grid.model.buses.vn_kv[branches.from_bus[branch]] ** 2
-                net.line.loc[index, ["length_km", "r_ohm_per_km", "x_ohm_per_km"]] = 1, ohm, ohm
-            elif table == "switch" and z_pu[branch]:
-                net.switch.loc[index, "z_ohm"] *= max(least_pu / z_pu[branch], 1)
-            elif table in ("line", "impedance") and z_pu[branch]:
-                pairs = (
-                    [["r_ohm_per_km", "x_ohm_per_km"]]
-                    if table == "line"
-                    else [["rft_pu", "xft_pu"], ["rtf_pu", "xtf_pu"]]
-                )
-                for columns in pairs:
-                    r, x = net[table].loc[index, columns] * max(least_pu / z_pu[branch], 1)
-                    net[table].loc[index, columns] = r, x or r * _LEAST_X_PER_R
-            else:
-                continue
-            z_pu[branch] = max(z_pu[branch], least_pu)
-        return 2 / z_pu[z_pu > 0].min(initial=np.inf)
 
     def _set_power(self, table: str, indices: np.ndarray, power_mva: np.ndarray) -> None:
         rows = self.net[table]
@@ -206,10 +174,8 @@ class WorkingNet:
         rows.loc[indices, "in_service"] = self._normal[table].in_service[indices] | (power_mva != 0)
 
     def _set_motors(self, drawn_mva: np.ndarray) -> None:
-        normal, draws = self._normal.motor, drawn_mva.real != 0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            self.net["motor"] = normal.assign(
-                scaling=np.where(draws, drawn_mva.real / motor_mva(normal).real, 0),
-                cos_phi=np.where(draws, np.cos(np.angle(drawn_mva)), normal.cos_phi),
-                in_service=normal.in_service | draws,
-            )
+        normal, draws = self._normal.motor, drawn_mva != 0
+        self.net["motor"] = normal.assign(
+            scaling=drawn_mva.real / np.where(draws, motor_mva(normal).real, 1),
+            in_service=normal.in_service | draws,
+        )

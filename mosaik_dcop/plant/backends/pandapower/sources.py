@@ -1,5 +1,8 @@
 """Read a row of ext_grid, gen, sgen or storage, or a converter, as a source."""
 
+from ast import literal_eval
+from typing import Any
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -87,17 +90,25 @@ def _poly_cost(
 
 
 def _cost_points(net: pp.pandapowerNet, table: str, index: int) -> tuple[tuple[float, float], ...]:
-    """From stretches of [from, to, slope]. As in `runopp`, the first points at the origin."""
+    """As in `runopp`, the first stretch points at the origin, unless we have noted an offset."""
     rows = net.pwl_cost
-    if (
-        not len(rows)
-        or (
-            rows := rows[(rows.et == table) & (rows.element == index) & (rows.power_type != "q")]
-        ).empty
-    ):
+    if len(rows):
+        rows = rows[(rows.et == table) & (rows.element == index) & (rows.power_type != "q")]
+    if rows.empty or (stretches := read_stretches(rows.points.iloc[0])) is None:
         return ()
-    start_mw, end_mw, slope = np.array(rows.points.iloc[0], float, ndmin=2).T
+    start_mw, end_mw, slope = stretches.T
     first = start_mw[0] * slope[0] + _first(rows.iloc[0], "cp0_eur", default=0)
     costs = first + np.r_[0, np.cumsum((end_mw - start_mw) * slope)]
     p_mw = np.r_[start_mw[0], end_mw] * (-1 if table == "storage" else 1)
-    return tuple(sorted(dict(zip(p_mw.tolist(), costs.tolist(), strict=True)).items()))
+    return tuple(sorted(zip(p_mw.tolist(), costs.tolist(), strict=True)))
+
+
+def read_stretches(points: Any) -> np.ndarray | None:
+    """The rows [from, to, slope] of a `pwl_cost`, which a workbook has as text; else None."""
+    try:
+        rows = np.array(literal_eval(points) if isinstance(points, str) else points, float, ndmin=2)
+        start_mw, end_mw, _ = rows.T
+    except (ValueError, TypeError, SyntaxError):
+        return None
+    is_a_chain = (start_mw < end_mw).all() and np.allclose(start_mw[1:], end_mw[:-1])
+    return rows if is_a_chain and np.isfinite(rows).all() else None

@@ -168,9 +168,10 @@ def _balance(net: pp.pandapowerNet, table: str, origin: str) -> None:
     for emptied in (name, f"res_{name}", f"res_{name}_3ph"):
         if emptied in net:
             net[emptied] = net[emptied].iloc[:0]
+    rows_added = f"{added[0]} to {added[-1]}" if len(added) > 1 else added[0]
     warnings.warn(
         f"{origin}: the power flow is balanced, so the phases of each {name} were summed. "
-        f"They are now {table} {added[0]} to {added[-1]}, {totals['p_mw'].sum():.4g} MW in all.",
+        f"They are now {table} {rows_added}, {totals['p_mw'].sum():.4g} MW in all.",
         InputWarning,
         stacklevel=3,
     )

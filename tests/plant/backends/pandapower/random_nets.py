@@ -148,6 +148,24 @@ def converter_island(net, random):
     pp.create_vsc(net, island[0], dc_buses[1], 0.1, 1, 0.1, 0, "slack", 1.0, "p_mw", 0)
 
 
+def stacked_converters(net, random):
+    poles = [[pp.create_bus_dc(net, 30) for _ in range(2)] for _ in range(2)]
+    for ends in zip(*poles, strict=True):
+        pp.create_line_dc_from_parameters(net, *ends, 5, 0.1, 1)
+    modes = {"control_mode_ac": "q_mvar", "control_value_ac": 0}
+    for bus, dc_buses, mode, value in (
+        (stub(net, random), poles[0], "vm_pu", 1.0),
+        (stub(net, random), poles[1], "p_mw", 0.2),
+    ):
+        dc_mode = {"control_mode_dc": mode, "control_value_dc": value}
+        pp.create_vsc_stacked(net, bus, *dc_buses, 0.1, 1, 0.1, **modes, **dc_mode)
+
+
+def heated_lines(net, random):
+    net.line["tdpf"], net.line["conductor_outer_diameter_m"] = True, 0.02
+    pp.set_user_pf_options(net, tdpf=True)
+
+
 def tap_controller(net, random):
     if random.random() < 0.5:
         control.DiscreteTapControl(net, 0, 1.0, 1.025)
@@ -161,7 +179,7 @@ def shunt_controller(net, random):
 
 
 def inverter_controller(net, random):
-    index = pp.create_sgen(net, somewhere(random), 0.5, sn_mva=1.0)
+    index = pp.create_sgen(net, somewhere(random), 0.5, sn_mva=1.0, scaling=0.8)
     curve = {"vm_points_pu": [0.9, 1.0, 1.1], "q_points_pu": [0.4, 0, -0.4]}
     control.DERController(net, index, q_model=QModelQVCurve(curve), damping_coef=1.05)
 

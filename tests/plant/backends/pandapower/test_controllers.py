@@ -13,7 +13,7 @@ from pandapower.timeseries import DFData
 
 from mosaik_dcop.errors import InputError, InputWarning, MosaikDcopError
 from tests.plant.nets import fault, plant_at_start, substation
-from tests.results.cases import run_case
+from tests.results.cases import feeder, run_case
 
 
 def controlled(net):
@@ -151,3 +151,29 @@ def test_a_controller_that_switches_is_an_error_and_no_result():
     Breaker(net)
     with pytest.raises(MosaikDcopError, match="bus 4 is both live and dark"):
         plant_at_start(net).state()
+
+
+@pytest.mark.parametrize("kind", [control.DiscreteTapControl, Unknown])
+def test_the_tap_of_a_transformer_that_is_fed_from_behind_is_blocked(tmp_path, kind):
+    net = substation()
+    pp.create_transformer(net, 5, 0, "25 MVA 110/20 kV")
+    pp.create_switch(net, 3, 3, "l")  # so that the transformers have none
+    kind(net, [0, 1], 1.02, 1.04)
+    keys = {"sources": [{"bus": 0, "p_max_mw": 8}], "events": [fault("15min", ext_grid=0)]}
+    results = run_case(tmp_path, net, "partitioning", duration="30min", **keys)
+    assert results.steps.served_mw.tolist() == [4, 4]
+    assert results.taps.tap_pos.tolist() == controlled(net).trafo.tap_pos.tolist() * 2
+
+
+@pytest.mark.slow
+def test_a_controller_that_winds_up_against_an_islands_source_is_left_out():
+    net = feeder()
+    pp.create_sgen(net, 3, 2.0, 0.1)
+    pp.create_gen(net, 3, 0.0, max_p_mw=4)
+    control.BinarySearchControl(
+        net, True, "sgen", "q_mvar", [0], [True], [1], "res_line", "q_from_mvar", [0], 5.0
+    )
+    with pytest.warns(InputWarning, match="Any other controller is left out"):
+        flow = plant_at_start(net, events=[fault(ext_grid=0)]).state().observation.flow
+    assert flow.infeed_mva.tolist() == [2 + 0.1j]
+    assert flow.source_mva[1] == pytest.approx(2 + 0.7j, abs=0.02)

@@ -214,3 +214,26 @@ def test_where_pandapower_pools_the_dependence_so_do_we_and_say_so():
         plant = plant_at_start(net)
     assert not plant.operation.power_flow.uses_runpp
     assert plant.state().observation.flow.vm_pu == pytest.approx(solved(net).res_bus.vm_pu.tolist())
+
+
+def test_a_gen_that_runpp_leaves_dark_forms_an_island_and_says_so():
+    net = feeder()
+    net.line.loc[3, "in_service"] = False
+    pp.create_gen(net, 4, 0.5, max_p_mw=2)
+    with pytest.warns(InputWarning, match="gen 0 has no path to a slack"):
+        assert plant_at_start(net).observe().flow.vm_pu[4] == 1
+
+
+def test_a_piecewise_cost_is_read_from_text_too_and_one_that_is_left_out_is_named():
+    net = feeder()
+    pp.create_pwl_cost(net, 0, "ext_grid", [[1, 5, 10], [5, 50, 20]])
+    net.pwl_cost["points"] = net.pwl_cost.points.astype(str)  # as a workbook has them
+    assert plant_at_start(net).model.sources[0].cost_points == ((1, 10), (5, 50), (50, 950))
+    net.pwl_cost["points"] = "[]"
+    with pytest.warns(InputWarning, match="pwl_cost 0 is left out: its points are no rising"):
+        plant_at_start(net)
+    net = feeder()
+    pp.create_poly_cost(net, pp.create_sgen(net, 2, 1.0), "sgen", 200)
+    with pytest.warns(InputWarning, match="poly_cost 0 is left out: sgen 0 is no source unless"):
+        plant_at_start(net)
+    assert plant_at_start(net, sources=[{"sgen": 0}]).model.sources[1].cost[1] == 200

@@ -15,7 +15,7 @@ from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.plant.plant import Plant
 from mosaik_dcop.plant.settings import GridSettings
 from tests.plant.backends.pandapower import random_nets
-from tests.plant.nets import fault
+from tests.plant.nets import fault, plant_at_start
 
 STEP_S = 900
 STARTS = ({"init_va_degree": "dc"}, {})
@@ -113,3 +113,19 @@ def test_each_step_equals_runpp(seeds):
 @pytest.mark.parametrize("part", random_nets.SLOW)
 def test_what_needs_runpp_equals_it_through_a_fault(part):
     assert compare_run(2, [part]) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", [random_nets.stacked_converters, random_nets.heated_lines])
+def test_what_runpp_cannot_solve_in_the_dark_equals_it_while_live(part):
+    random = np.random.default_rng(2)
+    net = random_nets.base_net(random)
+    net.trafo["shift_degree"] = net.ext_grid["va_degree"] = 0.0
+    part(net, random)
+    plant = plant_at_start(net, events=[fault(STEP_S, line=0)])
+    pp.runpp(net, numba=False)
+    made_mw = plant.state().observation.flow.source_mva.real
+    assert made_mw == pytest.approx(net.res_ext_grid.p_mw.tolist())
+    plant.begin_step(STEP_S)
+    flow = plant.state().observation.flow
+    assert not flow.diverged and np.isfinite(flow.vm_pu).sum() == 2

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -10,8 +10,11 @@ from pandapower import control
 
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.backends.pandapower.coverage import MODELLED
+from mosaik_dcop.plant.backends.pandapower.flow.matrices import TAPPED
 from mosaik_dcop.plant.backends.pandapower.flow.regulators import CONTROL_PASSES, active_controllers
+from mosaik_dcop.plant.backends.pandapower.net_state import copy_net
 
+_BOUNDED = (control.TrafoController, control.DiscreteShuntController, control.CharacteristicControl)
 Cells = dict[tuple[str, str], np.ndarray]
 """By table and column, the numbers and flags that a power flow reads."""
 
@@ -26,29 +29,58 @@ def read_cells(net: pp.pandapowerNet) -> Cells:
     return cells
 
 
-def run_controllers(net: pp.pandapowerNet, solve: Callable[[], bool]) -> tuple[Cells, bool] | None:
-    """As `run_control`. Gives the cells as they were solved, and whether a controller hunts.
+class Controlled(NamedTuple):
+    net: pp.pandapowerNet
+    cells: Cells | None
+    """As they were last solved; None if the power flow has no solution."""
+    hunts: bool
+    runaways: list[int]
+    """The controllers that were not content at the end, and whose output has no end stop."""
 
-    None if `solve` fails. Controllers that can change nothing, as in the dark, count as content.
+
+def run_controllers(
+    net: pp.pandapowerNet, blocked_taps: np.ndarray, solve: Callable[[pp.pandapowerNet], bool]
+) -> Controlled:
+    """As `run_control`, on a copy. A controller that winds up is left out.
+
+    That happens where an island's source holds the very quantity that it tries to move.
     """
+    first = _run(copy_net(net), blocked_taps, solve)
+    if not first.runaways:
+        return first
+    calmer = copy_net(net)
+    calmer.controller.loc[first.runaways, "in_service"] = False
+    second = _run(calmer, blocked_taps, solve)
+    # One that is in the dark is never content either, but has changed nothing.
+    had_acted = not (first.cells and second.cells and _key(first.cells) == _key(second.cells))
+    return second._replace(hunts=second.hunts or had_acted)
+
+
+def _run(
+    net: pp.pandapowerNet, blocked_taps: np.ndarray, solve: Callable[[pp.pandapowerNet], bool]
+) -> Controlled:
     rows, hunts = active_controllers(net).sort_values("order", kind="stable"), False
     for each in rows.object:
         vars(each).pop("p_series_mw", None)  # left by a time series; it would replace our profile
         _call(each, "initialize_control", net)
-    if not solve():
-        return None
-    cells = read_cells(net)
+    if not solve(net):
+        return Controlled(net, None, False, [])
+    cells, runaways = read_cells(net), []
+    masks = zip(TAPPED, np.split(blocked_taps, [len(net.trafo)]), strict=True)
+    blocked = {(table, "tap_pos"): mask for table, mask in masks}
     for level in sorted({level for levels in rows.level for level in np.ravel(levels)}):
         acting = rows.object[[level in np.ravel(levels) for levels in rows.level]]
         for each in acting:
             _call(each, "level_reset", net)
         visits = Counter([_key(cells)])
         for _ in range(CONTROL_PASSES):
-            if not sum(_step(each, net) for each in acting):
+            restless = acting[[_step(each, net) for each in acting]]
+            unbounded = [k for k, each in restless.items() if not isinstance(each, _BOUNDED)]
+            if restless.empty:
                 break
-            before, cells = cells, _without_blanks(net, cells)
-            if not solve():
-                return None
+            before, cells = cells, _undo_void_moves(net, cells, blocked)
+            if not solve(net):
+                return Controlled(net, None, False, unbounded)
             # One pass may only set another controller's target, so a second visit is no rest yet.
             visits[_key(cells)] += 1
             if visits[_key(cells)] == 3:
@@ -56,7 +88,8 @@ def run_controllers(net: pp.pandapowerNet, solve: Callable[[], bool]) -> tuple[C
                 break
         else:
             hunts = True
-    return cells, hunts
+        runaways += unbounded
+    return Controlled(net, cells, hunts, runaways)
 
 
 def _step(each: Any, net: pp.pandapowerNet) -> bool:
@@ -80,13 +113,15 @@ def _call(each: Any, method: str, net: pp.pandapowerNet) -> Any:
         ) from error
 
 
-def _without_blanks(net: pp.pandapowerNet, before: Cells) -> Cells:
-    """Undo what controllers have worked out from the NaN of a dark bus."""
+def _undo_void_moves(net: pp.pandapowerNet, before: Cells, blocked: Cells) -> Cells:
+    """Undo what was worked out from the NaN of a dark bus, and the moves of blocked taps."""
     cells = read_cells(net)
     for (table, column), values in before.items():
         now = cells.setdefault((table, column), values)
-        if (is_blank := ~np.isfinite(now) & np.isfinite(values)).any():
-            net[table][column] = cells[table, column] = np.where(is_blank, values, now)
+        is_void = (~np.isfinite(now) | blocked.get((table, column), False)) & np.isfinite(values)
+        if is_void.any():
+            cells[table, column] = np.where(is_void, values, now)
+            net[table][column] = cells[table, column].copy()
     return cells
 
 

@@ -72,7 +72,8 @@ class BalancedPowerFlow(PowerFlow):
 
     @cached_property
     def _slow(self) -> ThroughRunpp:
-        return ThroughRunpp(self._net, self._grid, self._regulators is not None)
+        blocked_taps = self._regulators.blocked_taps if self._regulators else None
+        return ThroughRunpp(self._net, self._grid, blocked_taps)
 
     def _settle(self, topology: Topology, injections: Injections) -> Settled:
         if (topology.bus_island >= 0).any():

@@ -13,6 +13,7 @@ import pandapower as pp
 from pandapower import control
 
 from mosaik_dcop.plant.backends.interface import Grid, Topology
+from mosaik_dcop.plant.backends.pandapower.flow.blocked_taps import BlockedTaps
 from mosaik_dcop.plant.backends.pandapower.flow.matrices import TAPPED, winding_admittances
 from mosaik_dcop.plant.backends.pandapower.flow.solution import Solved
 
@@ -77,14 +78,7 @@ class Regulators:
         """Whether these arrays stand for every active controller of the net."""
         self._laws = _Law(*map(np.array, zip(*known, strict=True))) if known else None
         self._normal = read_positions(net)
-        branches, switches = grid.model.branches, grid.model.switches
-        self._windings = np.flatnonzero(np.isin(branches.table, TAPPED))
-        self._tap_of_winding = np.array(
-            [self._cells[branches.table[k], branches.index[k]] for k in self._windings], int
-        )
-        # Without a switch table, a transformer is opened by taking it out of service.
-        self._trafo_switch = np.flatnonzero(np.array(switches.table, object) == "trafo")
-        self._switched_tap = [self._cells["trafo", k] for k in switches.index[self._trafo_switch]]
+        self.blocked_taps = BlockedTaps(grid)
         self._is_ext_grid = np.array([s.table == "ext_grid" for s in grid.model.sources], bool)
         self._at_whole_position = cache(self._winding_admittances)
 
@@ -115,8 +109,9 @@ class Regulators:
 
     def moved_windings(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The branches whose tap is not where the net has it, and their admittances."""
-        tap_pos = positions[self._tap_of_winding]
-        moved = np.flatnonzero(abs(tap_pos - self._normal[self._tap_of_winding]) > 0)
+        windings, taps = self.blocked_taps.windings, self.blocked_taps.tap_of_winding
+        tap_pos = positions[taps]
+        moved = np.flatnonzero(abs(tap_pos - self._normal[taps]) > 0)
         branch_y = np.empty((4, len(moved)), complex)
         for column, winding in enumerate(moved.tolist()):
             whole, fraction = divmod(float(tap_pos[winding]), 1)
@@ -128,7 +123,7 @@ class Regulators:
                 branch_y[:, column] = weights / _LAGRANGE_DIVISORS @ near
             else:
                 branch_y[:, column] = self._at_whole_position(whole)[:, winding]
-        return self._windings[moved], branch_y
+        return windings[moved], branch_y
 
     def _winding_admittances(self, position: float) -> np.ndarray:
         """With every controlled tap at this position. A table of taps has none beyond its range."""
@@ -143,8 +138,7 @@ class Regulators:
         return winding_admittances(self._net, positions[: len(is_tabular)])
 
     def _acting(self, laws: _Law, topology: Topology) -> np.ndarray:
-        is_idle = np.zeros(len(self._normal), bool)
-        is_idle[self._switched_tap] = ~topology.switch_closed[self._trafo_switch]
+        is_idle = np.append(self.blocked_taps(topology), np.zeros(len(self._net.shunt.index), bool))
         is_held = np.zeros(len(topology.bus_island), bool)
         is_held[self._grid.source_bus[self._is_ext_grid & topology.source_holds_voltage]] = True
         return ~is_idle[laws.position] & ~is_held[laws.bus]

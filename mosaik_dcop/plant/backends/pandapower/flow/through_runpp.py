@@ -1,10 +1,12 @@
 """The slow power flow, for what the cached matrices cannot express."""
 
+import copy
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,13 @@ from pandapower.auxiliary import ppException
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.backends.interface import Grid, Injections, Topology
 from mosaik_dcop.plant.backends.pandapower.demands import FixedDemand
+from mosaik_dcop.plant.backends.pandapower.flow.blocked_taps import BlockedTaps
 from mosaik_dcop.plant.backends.pandapower.flow.controllers import read_cells, run_controllers
 from mosaik_dcop.plant.backends.pandapower.flow.matrices import last_solution
 from mosaik_dcop.plant.backends.pandapower.flow.newton import tolerance_pu
 from mosaik_dcop.plant.backends.pandapower.flow.regulators import POSITION_COLUMNS, read_positions
 from mosaik_dcop.plant.backends.pandapower.flow.solution import Solved, no_solution
-from mosaik_dcop.plant.backends.pandapower.net_state import WorkingNet, copy_net
+from mosaik_dcop.plant.backends.pandapower.net_state import WorkingNet
 from mosaik_dcop.plant.backends.pandapower.options import own_solver, physics
 from mosaik_dcop.protocol import Mode
 
@@ -28,6 +31,9 @@ Settled = tuple[Solved, np.ndarray, tuple[tuple[str, int, str, float], ...], boo
 
 _NO_SOLUTION = (ppException, UserWarning, FloatingPointError, np.linalg.LinAlgError)
 """pandapower raises `UserWarning` without a slack, or if machines on a node disagree on voltage."""
+_USUAL_TOLERANCE = 1e-8
+_INFEED_TABLES = ("sgen", "storage")
+_IN_OTHER_RESULTS = {*POSITION_COLUMNS.items(), *product(_INFEED_TABLES, ("p_mw", "q_mvar"))}
 _DEVICE_ENDS = {
     **{table: {"bus": ""} for table in ("svc", "ssc", "vsc", "vsc_stacked")},
     "dcline": {"from_bus": "_from", "to_bus": "_to"},
@@ -62,13 +68,15 @@ class Runpp:
     def __call__(self, net: pp.pandapowerNet) -> bool:
         """Whether there is a solution. The options that led to it stay in the net."""
         options = physics(net)
+        if self._tolerance > _USUAL_TOLERANCE:
+            options["tolerance_mva"] = self._tolerance
         for attempt in self._attempts:
             # A run that fails may leave the rows that it added for DC lines and converters.
             tables = {table: net[table].copy() for table in ("gen", "vsc")}
             net["user_pf_options"] = options | attempt
             try:
                 with quietly():
-                    pp.runpp(net, numba=False, lightsim2grid=False, tolerance_mva=self._tolerance)
+                    pp.runpp(net, numba=False, lightsim2grid=False)
             except _NO_SOLUTION:
                 net.update(tables)
             except (NotImplementedError, LookupError, ValueError) as error:
@@ -83,8 +91,9 @@ class Runpp:
 
 
 class ThroughRunpp:
-    def __init__(self, net: pp.pandapowerNet, grid: Grid, run_control: bool) -> None:
-        self._grid, self._run_control = grid, run_control
+    def __init__(self, net: pp.pandapowerNet, grid: Grid, blocked_taps: BlockedTaps | None) -> None:
+        """Without `blocked_taps`, no controller runs."""
+        self._normal, self._grid, self._blocked_taps = net, grid, blocked_taps
         self._working = WorkingNet(net, grid)
         self._runpp = Runpp(net, self._working)
 
@@ -116,28 +125,27 @@ class ThroughRunpp:
         working, net = self._working, self._working.net
         working.set_topology(topology)
         working.set_injections(injections)
-        if not self._run_control:
-            return (
-                (self._read(net, topology, injections), start, (), False)
-                if self._runpp(net)
-                else None
-            )
-        net = copy_net(net)  # controllers may write anywhere, and keep state of their own
-        ends = np.cumsum([len(net[table]) for table in POSITION_COLUMNS])
-        for (table, column), values in zip(
-            POSITION_COLUMNS.items(), np.split(start, ends), strict=False
-        ):
+        if self._blocked_taps is None:
+            is_solved = self._runpp(net)
+            return (self._read(net, topology, injections), start, (), False) if is_solved else None
+        *taps, steps = np.split(start, np.cumsum([len(net.trafo), len(net.trafo3w)]))
+        for (table, column), values in zip(POSITION_COLUMNS.items(), [*taps, steps], strict=True):
             net[table][column] = values.copy()
+        net = copy.copy(net)
+        for table in _INFEED_TABLES:  # a controller reads and writes their power before scaling
+            rows = net[table]
+            scaling = self._normal[table].scaling.reindex(rows.index).replace(0, 1).fillna(1)
+            unscaled = rows[["p_mw", "q_mvar"]].div(scaling, axis=0)
+            net[table] = rows.assign(**unscaled, scaling=scaling)
         given = read_cells(net)
         with quietly():
-            controlled = run_controllers(net, lambda: self._runpp(net))
-        if controlled is None:
+            net, cells, hunts, _ = run_controllers(net, self._blocked_taps(topology), self._runpp)
+        if cells is None:
             return None
-        cells, hunts = controlled
         changes = tuple(
             (table, int(net[table].index[row]), column, float(values[row]))
             for (table, column), values in cells.items()
-            if POSITION_COLUMNS.get(table) != column and (table, column) in given
+            if (table, column) in given and (table, column) not in _IN_OTHER_RESULTS
             for row in np.flatnonzero((values != given[table, column]) & ~np.isnan(values))
         )
         positions = np.where(np.isnan(found := read_positions(net)), start, found)
@@ -147,7 +155,7 @@ class ThroughRunpp:
         model, working = self._grid.model, self._working
         actual = replace(
             given,
-            load_mva=_made_mva(net, model.loads.table, model.loads.index) * -1 + 0.0,
+            load_mva=0.0 - _made_mva(net, model.loads.table, model.loads.index),
             infeed_mva=_made_mva(net, model.infeeds.table, model.infeeds.index),
             source_mva=np.array(
                 [
