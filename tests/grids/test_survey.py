@@ -22,6 +22,7 @@ def storm_on(tmp_path_factory):
     return storm_on
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", survey.METHODS)
 def test_every_rule_holds_on_a_grid_full_of_oddities(storm_on, method, tmp_path):
     storm_on("odd-switched", method, tmp_path)
@@ -34,6 +35,7 @@ class DoNothing(mosaik_dcop.Method):
         yield mosaik_dcop.Proposal(self.model.normal)
 
 
+@pytest.mark.slow
 def test_a_method_that_does_nothing_falls_under_the_floor(storm_on, tmp_path):
     mosaik_dcop.register_method("do-nothing", DoNothing)
     with pytest.raises(AssertionError, match="less than the floor"):

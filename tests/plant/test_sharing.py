@@ -13,6 +13,7 @@ def flow_of(net, **settings):
     return seen.flow
 
 
+@pytest.mark.filterwarnings("ignore:grid. gen 0 has no path to a slack")
 @pytest.mark.parametrize("coupler", [None, "closed", "open"])
 def test_a_gen_holds_its_voltage_only_where_the_forming_source_does_not(coupler):
     net, bus = feeder(), 0

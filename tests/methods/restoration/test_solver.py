@@ -35,6 +35,7 @@ def small_problems(draw):
 
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(small_problems())
+@pytest.mark.slow
 def test_the_optimum_lies_between_plan_and_bound_in_every_iteration(case):
     best = optimum(case)
     for algorithm, iterations in (("d2adp-plus", 12), ("d2adp", 4)):

@@ -32,6 +32,11 @@ class Unknown(control.DiscreteTapControl):
     """A user's own class, which only pandapower's objects can run."""
 
 
+both_kinds = pytest.mark.parametrize(
+    "kind", [control.DiscreteTapControl, pytest.param(Unknown, marks=pytest.mark.slow)]
+)
+
+
 def test_a_net_saved_after_a_time_series_follows_its_loads():
     net = substation()
     control.ConstControl(net, "load", "p_mw", [0], [0], DFData(pd.DataFrame([9.0])))
@@ -43,7 +48,7 @@ def test_a_net_saved_after_a_time_series_follows_its_loads():
     assert step_with(plant, 1, 3).vm_pu == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-8)
 
 
-@pytest.mark.parametrize("kind", [control.DiscreteTapControl, Unknown])
+@both_kinds
 def test_a_trial_moves_no_tap_and_a_step_does(kind):
     net = substation()
     kind(net, 0, 0.97, 1.03)
@@ -82,7 +87,7 @@ def test_each_kind_of_tap_changer_stays_on_the_fast_path(changer):
     assert flow.vm_pu == pytest.approx(peer.res_bus.vm_pu.tolist(), abs=1e-8)
 
 
-@pytest.mark.parametrize("needs_runpp", [False, True])
+@pytest.mark.parametrize("needs_runpp", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_shunt_keeps_its_step_in_the_dark_and_net_at_has_it(tmp_path, needs_runpp):
     net = substation()
     pp.create_shunt(net, 4, -0.5, step=0, max_step=8)
@@ -103,9 +108,7 @@ def test_a_shunt_keeps_its_step_in_the_dark_and_net_at_has_it(tmp_path, needs_ru
     assert replayed.res_bus.vm_pu.tolist() == pytest.approx(recorded, abs=1e-8)
 
 
-@pytest.mark.parametrize(
-    "kind", [control.DiscreteTapControl, pytest.param(Unknown, marks=pytest.mark.slow)]
-)
+@both_kinds
 def test_a_hunting_controller_keeps_the_grid_live_and_says_so(kind):
     net = substation()
     kind(net, 0, 1.002, 1.003)
@@ -153,7 +156,7 @@ def test_a_controller_that_switches_is_an_error_and_no_result():
         plant_at_start(net).state()
 
 
-@pytest.mark.parametrize("kind", [control.DiscreteTapControl, Unknown])
+@both_kinds
 def test_the_tap_of_a_transformer_that_is_fed_from_behind_is_blocked(tmp_path, kind):
     net = substation()
     pp.create_transformer(net, 5, 0, "25 MVA 110/20 kV")

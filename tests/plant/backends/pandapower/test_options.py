@@ -122,7 +122,7 @@ def test_every_matpower_case_that_pandapower_ships_equals_runpp(tmp_path, name):
         assert_as_runpp(plant, peer, 1e-6)
 
 
-@pytest.mark.parametrize("needs_runpp", [False, True])
+@pytest.mark.parametrize("needs_runpp", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("ohms", [(0.4, 0), (1e-12, 1e-12), (1e-9, 0)])
 def test_a_line_with_no_reactance_or_a_tiny_impedance_is_solved(ohms, needs_runpp):
     net = substation()

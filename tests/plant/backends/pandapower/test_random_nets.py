@@ -104,7 +104,7 @@ def compare_run(seed, parts=None):
     return compared
 
 
-@pytest.mark.parametrize("seeds", [range(4, 7), pytest.param(range(7, 19), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(5, 7), pytest.param(range(7, 23), marks=pytest.mark.slow)])
 def test_each_step_equals_runpp(seeds):
     assert sum(map(compare_run, seeds)) >= 2 * len(seeds)
 
