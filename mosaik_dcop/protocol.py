@@ -343,7 +343,9 @@ class Devices:
     """What the grid's own equipment does in a power flow."""
 
     bus_mva: np.ndarray
-    """Per bus, the demand of shunts, wards, FACTS devices and DC links."""
+    """Per bus, the demand of shunts, wards, FACTS devices and converters."""
+    dc_line_mw: np.ndarray | float
+    """Per bus, the power into DC lines."""
     tap_pos: np.ndarray
     """Of the two- and then the three-winding transformers; empty unless controllers run."""
     controls: tuple[tuple[str, int, str, float], ...]

@@ -101,11 +101,12 @@ class PowerBalance:
             self._fail(
                 t_s, f"{self._model.buses.label(int(is_wrong.argmax()))} is both live and dark"
             )
+        devices = flow.devices
         drawn_mw = np.concatenate(
             [
                 *(flow.load_mva.real, -flow.infeed_mva.real, -flow.source_mva.real),
                 *(flow.branch_from_mva.real, flow.branch_to_mva.real),
-                flow.devices.bus_mva.real if flow.devices else self._no_devices,
+                devices.bus_mva.real + devices.dc_line_mw if devices else self._no_devices,
             ]
         )
         slot = flow.bus_island[self._bus] + 1  # slot 0 collects what is dark

@@ -105,12 +105,11 @@ def test_dark_and_odd_elements_equal_the_adapters():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("device", ["voltage-dependent load", "dcline", "svc", "tap controller"])
-def test_nets_beyond_the_fast_path_equal_the_adapters(device):
+@pytest.mark.parametrize("device", ["dcline", "svc", "tap controller"])
+def test_nets_with_devices_equal_the_adapters(device):
     net = networks.simple_four_bus_system() if device == "tap controller" else small_net()
-    if device == "voltage-dependent load":
-        net.load["const_z_p_percent"], net.load["const_i_q_percent"] = 60.0, 30.0
-    elif device == "dcline":
+    pp.set_user_pf_options(net, tolerance_mva=1e-11)  # else the adapter is too coarse for 0.4 kV
+    if device == "dcline":
         pp.create_dcline(net, 1, 4, 0.5, 1.0, 0.01, 0.998, 0.995)
     elif device == "svc":
         pp.create_svc(net, 3, 100, -1000, 0.992, 120)

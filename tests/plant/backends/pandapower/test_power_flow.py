@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from pandapower import networks
 from pandapower.control import DiscreteTapControl
 
+from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.protocol import Mode
 from tests.plant.nets import empty_net, feeder, plant_at_start
 
@@ -164,7 +166,7 @@ def test_a_known_topology_needs_no_pandapower(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("device", ["voltage-dependent load", "tap controller", "svc", "ssc"])
-def test_what_the_matrices_cannot_express_goes_through_runpp(device):
+def test_a_device_acts_as_in_runpp_also_after_a_divergence(device):
     net = feeder(switches=[(3, 3)])
     high = net.ext_grid.at[0, "bus"] = pp.create_bus(net, 110)
     pp.create_transformer(net, high, 0, "25 MVA 110/20 kV")
@@ -177,9 +179,12 @@ def test_what_the_matrices_cannot_express_goes_through_runpp(device):
         pp.create_svc(net, 2, 100, -1000, 0.98, 120)
     else:
         pp.create_ssc(net, 2, 0, 5, 0.98)
-    plant = plant_at_start(net)
+    # With an SVC, runpp starts flat, and ends at a false solution behind the phase shift.
+    start = {"init_va_degree": "dc"} if device == "svc" else {}
+    with pytest.warns(InputWarning, match="not 0.80") if start else nullcontext():
+        plant = plant_at_start(net)
     flow = plant.observe().flow
-    pp.runpp(net, numba=False, run_control=True)
+    pp.runpp(net, numba=False, run_control=True, **start)
     assert flow.vm_pu == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-8)
     assert np.abs(flow.vm_pu - plain_vm_pu).max() > 1e-5
     scale_loads(plant, net, COLLAPSE, step=1)
@@ -187,5 +192,5 @@ def test_what_the_matrices_cannot_express_goes_through_runpp(device):
     scale_loads(plant, net, 1.0, step=2)
     opened = plant.observe(replace(plant.model.normal, switch_closed=np.array([False]))).flow
     net.switch["closed"] = False
-    pp.runpp(net, numba=False, run_control=True)
+    pp.runpp(net, numba=False, run_control=True, **start)
     assert opened.vm_pu == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-8, nan_ok=True)

@@ -23,6 +23,7 @@ class Solved:
     constant_mva: np.ndarray
     impedance_mva: np.ndarray
     """Per bus, what its devices draw at any voltage, and what they draw at 1 pu."""
+    dc_line_mw: np.ndarray | float = 0.0
 
     def bus_voltage(self) -> np.ndarray:
         # A dark element has position −1, which picks the value that is appended here.
@@ -81,7 +82,7 @@ class FlowReader:
             source_mva=solved.injections.source_mva,
             source_holds_voltage=topology.source_holds_voltage,
             diverged=tuple(unsolved.nonzero()[0].tolist()),
-            devices=Devices(device_mva, tap_pos, controls, hunting),
+            devices=Devices(device_mva, solved.dc_line_mw, tap_pos, controls, hunting),
         )
 
 

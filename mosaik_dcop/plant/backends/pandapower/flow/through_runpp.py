@@ -34,10 +34,7 @@ _NO_SOLUTION = (ppException, UserWarning, FloatingPointError, np.linalg.LinAlgEr
 _USUAL_TOLERANCE = 1e-8
 _INFEED_TABLES = ("sgen", "storage")
 _IN_OTHER_RESULTS = {*POSITION_COLUMNS.items(), *product(_INFEED_TABLES, ("p_mw", "q_mvar"))}
-_DEVICE_ENDS = {
-    **{table: {"bus": ""} for table in ("svc", "ssc", "vsc", "vsc_stacked")},
-    "dcline": {"from_bus": "_from", "to_bus": "_to"},
-}
+_DEVICES = ("svc", "ssc", "vsc", "vsc_stacked")
 
 
 @contextmanager
@@ -168,22 +165,25 @@ class ThroughRunpp:
         fixed = FixedDemand(net, len(model.buses))
         device_mva = fixed.constant_mva + self._device_mva(net)
         layout, voltage, ends_mva = last_solution(net, model.buses, model.branches)
-        solved = Solved(
-            layout, voltage, ends_mva, actual, device_mva, fixed.impedance_mva(fixed.normal_step)
+        impedance_mva, dc_line_mw = (
+            fixed.impedance_mva(fixed.normal_step),
+            np.zeros(len(model.buses)),
         )
+        for end in ("from", "to") if len(net.dcline) else ():
+            at = net.bus.index.get_indexer(net.dcline[f"{end}_bus"])
+            np.add.at(dc_line_mw, at, _result_mva(net, "dcline", net.dcline.index, f"_{end}").real)
+        solved = Solved(layout, voltage, ends_mva, actual, device_mva, impedance_mva, dc_line_mw)
         return self._with_series_capacitors(net, solved) if len(net.tcsc) else solved
 
     def _device_mva(self, net: pp.pandapowerNet) -> np.ndarray:
-        """What FACTS devices, DC lines and the converters that are no sources draw at each bus."""
+        """What FACTS devices, and the converters that are no sources, draw at each bus."""
         model = self._grid.model
         device_mva = np.zeros(len(model.buses), complex)
-        for table, ends in _DEVICE_ENDS.items():
-            if len(net[table]):
-                sources = [source.index for source in model.sources if source.table == table]
-                rows = net[table].drop(sources, errors="ignore")
-                for bus, end in ends.items():
-                    drawn_mva = _result_mva(net, table, rows.index, end)
-                    np.add.at(device_mva, net.bus.index.get_indexer(rows[bus]), drawn_mva)
+        for table in (each for each in _DEVICES if len(net[each])):
+            sources = [source.index for source in model.sources if source.table == table]
+            rows = net[table].drop(sources, errors="ignore")
+            at = net.bus.index.get_indexer(rows.bus)
+            np.add.at(device_mva, at, _result_mva(net, table, rows.index))
         return device_mva
 
     def _with_series_capacitors(self, net: pp.pandapowerNet, solved: Solved) -> Solved:
