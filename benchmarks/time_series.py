@@ -90,15 +90,13 @@ class Clock:
         return 1e3 * (time.process_time() - self._ticks[1]) / (len(self._ticks) - 2)
 
 
-def wired(simulator: str, grid: str, steps: int, hands_out_net: bool = False) -> float:
+def wired(simulator: str, grid: str, steps: int) -> float:
     """Ten households in, and the voltages of 30 buses and the loading of ten lines out."""
     config: Any = {name: {"python": f"{__name__}:{name}"} for name in ("Households", "Meter")}
     config["Grid"], clock = {"python": simulator}, Clock()
     with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
         grids = world.start("Grid", step_size=STEP_S)
         children = grids.Grid(net=getattr(networks, grid)()).children
-        if hands_out_net:
-            grids.get_net()
         buses, lines = ([e for e in children if e.type == kind] for kind in ("Bus", "Line"))
         meter = world.start("Meter").Meter(clock=clock)
         for house, bus in zip(world.start("Households").House.create(10), buses[5:], strict=False):
@@ -139,7 +137,6 @@ def speed_rows() -> Iterator[tuple[Any, ...]]:
     for grid in GRIDS:
         jobs: dict[str, Callable[[], float]] = {
             "same wiring": partial(wired, OURS, grid, OUR_STEPS),
-            "same, after `get_net()`": partial(wired, OURS, grid, OUR_STEPS, hands_out_net=True),
             "full scenario": partial(full_scenario, grid, OUR_STEPS),
             ADAPTER: partial(wired, THEIRS, grid, PEER_STEPS),
             SERIES: partial(pandapower_series, grid, PEER_STEPS, RECORDED_COLUMNS),
@@ -150,7 +147,6 @@ def speed_rows() -> Iterator[tuple[Any, ...]]:
         ms = {name: min(turn[name] for turn in turns) for name in jobs}
         for case, peer, target in (
             ("same wiring", ADAPTER, 20),
-            ("same, after `get_net()`", ADAPTER, "–"),
             ("full scenario", ADAPTER, 10),
             ("full scenario", SERIES, 5),
             ("full scenario", LEAN_SERIES, 5),

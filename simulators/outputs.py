@@ -13,15 +13,19 @@ from mosaik_dcop.simulators.view import View
 Request = dict[str, list[str]]
 
 _PACKED = ("observation", "record")
+_RESULTS = {
+    model.table: readers
+    for model in MODELS.values()
+    if (readers := {a.result: a.read for a in model.attributes if a.result and a.read})
+}
 
 
 def result_tables(view: View) -> dict[str, dict[str, np.ndarray]]:
     """The attributes that pandapower has as results too, by table and column."""
-    tables: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
-    for model in MODELS.values():
-        for each in model.attributes:
-            if each.result and each.read and len(view.rows.grid.tables.get(model.table, ())):
-                tables[model.table][each.result] = each.read(view)
+    tables = {}
+    for table, readers in _RESULTS.items():
+        if len(view.rows.grid.tables.get(table, ())):
+            tables[table] = {column: read(view) for column, read in readers.items()}
     return tables
 
 
