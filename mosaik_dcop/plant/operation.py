@@ -2,16 +2,17 @@
 
 import warnings
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.plant.backends.interface import Grid, Injections, PowerFlow, Topology
+from mosaik_dcop.plant.checks import Checks
 from mosaik_dcop.plant.protection import FREE
 from mosaik_dcop.plant.sharing import Sharing
 from mosaik_dcop.protocol import Conditions, Flow, Mode, Plan
 
-_TOLERANCE = 1e-6
 _CACHED_PLANS = 64
 
 
@@ -90,9 +91,8 @@ class Operation:
                 low_mvar, high_mvar = self._q_range_mvar(bus_island, injections, by_droop)
                 if (at_limit := regulating & ((q_mvar < low_mvar) | (q_mvar > high_mvar))).any():
                     holds_voltage = holds_voltage & ~at_limit
-                    injections.source_mva.imag[at_limit] = q_mvar.clip(low_mvar, high_mvar)[
-                        at_limit
-                    ]
+                    at_limit_mvar = q_mvar.clip(low_mvar, high_mvar)
+                    injections.source_mva.imag[at_limit] = at_limit_mvar[at_limit]
                     continue
             if not self._has_plain_machine:
                 return plan, flow
@@ -219,14 +219,14 @@ class Operation:
 
     def _beyond_rating(self, plan: Plan, flow: Flow, conditions: Conditions) -> np.ndarray:
         """The slack gens that form an island and exceed a rating."""
-        made_mva, (low_mvar, high_mvar) = flow.source_mva, self._grid.source_q_range_mvar.T
-        excess = [
-            np.minimum(conditions.source_p_min_mw, 0) - made_mva.real,
-            made_mva.real - conditions.source_p_max_mw * (1 - plan.reserve),
-            *(low_mvar - made_mva.imag, made_mva.imag - high_mvar),
-        ]
-        forms = self._is_slack_machine & (plan.source_mode == Mode.FORMING)
-        return forms & (np.array(excess) > _TOLERANCE).any(axis=0)
+        exceeds = np.zeros(len(plan.source_mode), bool)
+        for violation in self._checks.beyond_ratings(plan, flow, conditions, plan.reserve):
+            exceeds[violation.position] = True
+        return exceeds & self._is_slack_machine
+
+    @cached_property
+    def _checks(self) -> Checks:
+        return Checks(self._grid)
 
     def _warn_of_overload(self, plan: Plan, flow: Flow, conditions: Conditions) -> None:
         for source in np.flatnonzero(self._beyond_rating(plan, flow, conditions)).tolist():

@@ -62,12 +62,16 @@ def weigh_loads(rows: Elements, bus: np.ndarray, entries: Sequence[LoadEntry]) -
     defaults |= {"min_on_s": 0.0, "min_off_s": 0.0}
     defaults |= dict.fromkeys(("flexible", "utility_alpha", "utility_beta"), np.nan)
     columns = {key: np.full(len(rows), value) for key, value in defaults.items()}
+    loads = rows.table.count("load")
+    parts = {"load": slice(0, loads), "motor": slice(loads, len(rows))}
+    own = {t: Elements(rows.table[at], rows.index[at], rows.name[at]) for t, at in parts.items()}
     for number, entry in enumerate(entries):
         table, reference = entry.choice if entry.bus is None else ("load", str(entry.name))
         if entry.bus is None and reference == "*":
-            at = np.isin(rows.table, ("motor", table))
+            at: slice | int = slice(parts[table].start, None)  # motors are loads too
         else:
-            at = find(rows, table, reference, f"loads[{number}].{table}")
+            key = f"loads[{number}].{table}"
+            at = parts[table].start + find_row(own[table], table, reference, key)
         given = entry.model_dump(exclude_none=True)
         given |= {f"{key}_s": given[key] for key in ("min_on", "min_off") if key in given}
         given |= {f"utility_{key}": value for key, value in given.pop("utility", {}).items()}

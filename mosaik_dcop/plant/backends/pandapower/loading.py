@@ -1,7 +1,6 @@
 """Load a pandapower net from what a scenario's `grid` key names."""
 
 import inspect
-import logging
 import random
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,6 +13,7 @@ import numpy as np
 from pandapower import auxiliary, networks, pandapowerNet
 
 from mosaik_dcop.errors import InputError, InputWarning, nearest_name
+from mosaik_dcop.plant.backends.pandapower.flow.through_runpp import quietly
 from mosaik_dcop.plant.backends.pandapower.formats.net_files import read_net_file
 from mosaik_dcop.plant.backends.pandapower.tidying import tidy_net
 from mosaik_dcop.readers.text import find_file
@@ -40,15 +40,9 @@ def load_net(reference: str, folder: Path) -> pandapowerNet:
 @contextmanager
 def _quiet_libraries() -> Iterator[None]:
     """Hold back the libraries' notes on their own internals, and let our warnings through."""
-    disabled_before = logging.root.manager.disable
-    logging.disable()  # the CIM converter's loggers have no common parent
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("ignore")
-            warnings.simplefilter("always", InputWarning)
-            yield
-    finally:
-        logging.disable(disabled_before)
+    with quietly(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        yield
     for warning in caught:
         warnings.warn(warning.message, stacklevel=4)
 

@@ -159,11 +159,8 @@ class CachedTopology:
     def _set_positions(self, positions: np.ndarray) -> None:
         if positions.tobytes() == self._positions:
             return
-        matrices, layout, self._positions = (
-            self._matrices,
-            self._matrices.layout,
-            positions.tobytes(),
-        )
+        self._positions = positions.tobytes()
+        matrices, layout = self._matrices, self._matrices.layout
         self._branch_y = matrices.branch_y.copy()
         if self._regulators:
             windings, branch_y = self._regulators.moved_windings(positions)

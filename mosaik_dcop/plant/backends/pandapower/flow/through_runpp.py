@@ -39,9 +39,9 @@ _DEVICES = ("svc", "ssc", "vsc", "vsc_stacked")
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Hold back pandapower's warnings and log. A divergence is reported as a violation."""
+    """Hold back the libraries' warnings and logs."""
     disabled_before = logging.root.manager.disable
-    logging.disable()
+    logging.disable()  # the CIM converter's loggers have no common parent
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
