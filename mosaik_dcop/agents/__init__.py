@@ -3,7 +3,7 @@
 from mosaik_dcop.agents.collectives import Tree, all_reduce, broadcast, reduce_up, spanning_tree
 from mosaik_dcop.agents.links import Links
 from mosaik_dcop.agents.mailbox import Mailbox, Message
-from mosaik_dcop.agents.runtime import AgentTimeoutError, Outcome, run_agents
+from mosaik_dcop.agents.runtime import AgentTimeoutError, Outcome, Team, run_agents
 from mosaik_dcop.agents.traffic import Traffic
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Mailbox",
     "Message",
     "Outcome",
+    "Team",
     "Traffic",
     "Tree",
     "all_reduce",

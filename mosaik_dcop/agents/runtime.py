@@ -5,12 +5,14 @@ a timer, and the loop then carries what it has sent. Its data and every message 
 no object is ever shared between two agents.
 """
 
+import contextlib
+import gc
 import heapq
 import itertools
 import math
 import pickle
 from collections import Counter
-from collections.abc import Callable, Coroutine, Iterable, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -21,6 +23,7 @@ from mosaik_dcop.agents.transport import Transit, Transport
 from mosaik_dcop.errors import MosaikDcopError
 
 Data = TypeVar("Data")
+State = TypeVar("State")
 Result = TypeVar("Result")
 
 
@@ -49,15 +52,63 @@ def run_agents(
 
     `sites` places agents on the sites of `links`; by default an agent's site has its name.
     """
-    mailboxes = {name: Mailbox(name, neighbours.get(name, ())) for name in data}
-    agents = {
-        name: program(mailboxes[name], pickle.loads(pickle.dumps(data[name]))) for name in data
-    }
+    return Team(lambda own: own, data, neighbours, links, sites).run(program)
+
+
+class Team(Generic[State]):
+    """Agents that keep what they have learnt from one solve to the next.
+
+    Each makes its state from its own entry of `data`, by `create`. Nothing else reaches it from
+    outside but its entry of a solve's `readings`.
+    """
+
+    def __init__(
+        self,
+        create: Callable[[Data], State],
+        data: Mapping[str, Data],
+        neighbours: Mapping[str, Iterable[str]],
+        links: Links | None = None,
+        sites: Mapping[str, str] | None = None,
+    ) -> None:
+        self._states = {name: create(own) for name, own in _hand_over(data).items()}
+        self._neighbours = {name: tuple(neighbours.get(name, ())) for name in data}
+        self._links, self._sites = links or Links(), sites or {}
+
+    def run(
+        self,
+        program: Callable[..., Coroutine[Any, Any, Result]],
+        readings: Mapping[str, Any] | None = None,
+    ) -> Outcome[Result]:
+        """Run `program(mailbox, state)` at every agent; with `readings`, its own come third."""
+        mailboxes = {name: Mailbox(name, peers) for name, peers in self._neighbours.items()}
+        given = None if readings is None else _hand_over(readings)
+        agents = {
+            name: program(mailboxes[name], state, *(() if given is None else (given[name],)))
+            for name, state in self._states.items()
+        }
+        try:
+            with _no_garbage_collection():
+                return _Run(mailboxes, agents, self._links, self._sites).finish()
+        finally:
+            for agent in agents.values():
+                agent.close()
+
+
+def _hand_over(data: Mapping[str, Data]) -> dict[str, Data]:
+    """Each agent's own copy of its entry."""
+    return {name: pickle.loads(pickle.dumps(own)) for name, own in data.items()}
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Python would search a thousand waiting agents for cycles over and over, and find none."""
+    was_enabled = gc.isenabled()
+    gc.disable()
     try:
-        return _Run(mailboxes, agents, links or Links(), sites or {}).finish()
+        yield
     finally:
-        for agent in agents.values():
-            agent.close()
+        if was_enabled:
+            gc.enable()
 
 
 class _Run(Generic[Result]):
