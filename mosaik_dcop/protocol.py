@@ -503,13 +503,16 @@ class EnergyPlan:
     """How far ahead its island has planned."""
 
 
+Decider = Literal["agents", "central"]
+
+
 @dataclass(frozen=True)
 class Round:
     """One proposal and its outcome: a row of the decision log."""
 
     origin: str
     """The method's name, or "normal", "protection", "fallback", "pending", "stage",
-    "energy"."""
+    "energy", "roll-call"."""
     proposal: str
     violations: tuple[Violation, ...]
     accepted: bool
@@ -524,6 +527,8 @@ class Round:
     delay_s: float
     seconds: float
     note: str
+    decided_by: Decider = "central"
+    """Whether agents made it, by messages, or one function that reads the whole grid."""
 
 
 @dataclass(frozen=True, eq=False)

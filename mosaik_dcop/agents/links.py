@@ -21,6 +21,8 @@ class Links:
     """The pairs of linked sites; messages take the fewest hops. None links every pair."""
     site_fails_at_s: Mapping[str, float] = field(default_factory=dict)
     link_fails_at_s: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    silent: frozenset[tuple[str, str]] = frozenset()
+    """Senders and receivers between which messages vanish. Only an agent's own timer tells it."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.loss < 1:

@@ -59,7 +59,8 @@ class Team(Generic[State]):
     """Agents that keep what they have learnt from one solve to the next.
 
     Each makes its state from its own entry of `data`, by `create`. Nothing else reaches it from
-    outside but its entry of a solve's `readings`.
+    outside but its entry of a solve's `readings`. With `one_a_site`, those at a site are parts of
+    one agent, and what they tell each other is no traffic.
     """
 
     def __init__(
@@ -69,7 +70,9 @@ class Team(Generic[State]):
         neighbours: Mapping[str, Iterable[str]],
         links: Links | None = None,
         sites: Mapping[str, str] | None = None,
+        one_a_site: bool = False,
     ) -> None:
+        self._one_a_site = one_a_site
         self._states = {name: create(own) for name, own in _hand_over(data).items()}
         self._neighbours = {name: tuple(neighbours.get(name, ())) for name in data}
         self._links, self._sites = links or Links(), sites or {}
@@ -88,7 +91,7 @@ class Team(Generic[State]):
         }
         try:
             with _no_garbage_collection():
-                return _Run(mailboxes, agents, self._links, self._sites).finish()
+                return _Run(mailboxes, agents, self._links, self._sites, self._one_a_site).finish()
         finally:
             for agent in agents.values():
                 agent.close()
@@ -118,7 +121,9 @@ class _Run(Generic[Result]):
         agents: dict[str, Coroutine[Any, Any, Result]],
         links: Links,
         sites: Mapping[str, str],
+        one_a_site: bool,
     ) -> None:
+        self._one_a_site = one_a_site
         self._mailboxes, self._agents, self._links = mailboxes, agents, links
         self._sites = {name: sites.get(name, name) for name in mailboxes}
         self._transport = Transport(links)
@@ -179,15 +184,21 @@ class _Run(Generic[Result]):
             self._schedule(self._now_s + wait.timeout_s, name, wait)
 
     def _post(self, envelope: Envelope) -> None:
+        if self._one_a_site and self._sites[envelope.sender] == self._sites[envelope.receiver]:
+            inner = envelope._replace(chain_length=envelope.chain_length - 1)
+            self._schedule(self._now_s, envelope.receiver, inner)
+            return
         size_bytes = len(envelope.data) + len(envelope.kind)
         self._messages += 1
         self._bytes += size_bytes
         self._max_bytes = max(self._max_bytes, size_bytes)
         self._longest_chain = max(self._longest_chain, envelope.chain_length)
+        pair = (envelope.sender, envelope.receiver)
+        if pair in self._links.silent:
+            return
         if self._is_instant:
             self._schedule(self._now_s, envelope.receiver, envelope)
             return
-        pair = (envelope.sender, envelope.receiver)
         route = self._transport.route(self._sites[pair[0]], self._sites[pair[1]], self._now_s)
         self._move(Transit(envelope, self._sent[pair], size_bytes, route))
         self._sent[pair] += 1

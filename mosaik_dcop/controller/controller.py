@@ -38,6 +38,7 @@ class Controller:
         if self._planner.method is None and self._planner.dispatch is None:
             return None
         if observation.round == 0:
+            self._communication.begin_step(observation.conditions)
             self._planner.calm.note(self._spent_in)
             self._spent_in, self._dialogue = observation, self._decide(observation)
             return next(self._dialogue, None)
@@ -96,7 +97,7 @@ class Controller:
         rounds = Rounds(self._model, seen)
         rounds.energy_plan = pending.energy_plan
         due = yield from rounds.attempt(
-            "pending", Proposal(pending.plan, economics=pending.economics)
+            "pending", Proposal(pending.plan, economics=pending.economics), pending.decided_by
         )
         due = yield from self._split_islands(rounds, due)
         if not due.holds:
@@ -112,9 +113,14 @@ class Controller:
     ) -> Dialogue[None]:
         reason, seen = cause.reason, rounds.standing.seen
         for plans_left in reversed(range(_MOST_PLANS)):
-            start = yield from self._split_islands(rounds, rounds.standing)
+            start = yield from self._split_islands(rounds, rounds.standing, looks_ahead=True)
             goal = yield from self._planner.plan(rounds, start, cause)
             goal = yield from make_safe(rounds, goal)
+            if start is not rounds.standing and not self._knows_groups(rounds):
+                # The islands stay whole until the roll call has ended.
+                found = self._communication.roll_call(rounds, seen.conditions.t_s)
+                rounds.arrival_s = np.fmax(rounds.arrival_s, found.known_at_s)
+                start = rounds.standing
             # While demand rises, a slow plan is always outdated when it arrives. It is still used
             # for now, with some load shed, if it serves more than the standing plan.
             interim = stale if stale and stale.weighted_mw > start.weighted_mw else start
@@ -139,7 +145,12 @@ class Controller:
         if goal.needs_stages:
             goal = yield from with_idle_sources(rounds, goal, self._planner.sizes)
         pending = Pending(
-            goal.plan, goal.economics, rounds.energy_plan, rounds.arrival_s, rounds.last_arrival_s
+            goal.plan,
+            goal.economics,
+            rounds.energy_plan,
+            rounds.arrival_s,
+            rounds.last_arrival_s,
+            rounds.decider(goal),
         )
         if pending.is_late(self._model, goal.seen):
             self._pending = pending
@@ -159,13 +170,26 @@ class Controller:
             self._planner.sizes.last_change_s = in_force.seen.conditions.t_s
         return rounds.conclude(reason, in_force)
 
-    def _split_islands(self, rounds: Rounds, trial: Trial) -> Dialogue[Trial]:
-        """Agents that lose each other open the switches between them at once."""
+    def _split_islands(
+        self, rounds: Rounds, trial: Trial, looks_ahead: bool = False
+    ) -> Dialogue[Trial]:
+        """Open the switches between agents that have found that they cannot reach each other.
+
+        With `looks_ahead`, also if they find that out only after this step.
+        """
         conditions, method = trial.seen.conditions, self._planner.method
         if conditions.healthy or method is None or not method.distributed:
             return trial
-        groups = self._communication.group_of_bus(conditions, conditions.t_s)
+        if not (looks_ahead or self._knows_groups(rounds)):
+            return trial
+        groups = self._communication.roll_call(rounds, conditions.t_s).group_of_bus
         if (plan := split_between_groups(self._model, trial.seen, groups)) is None:
             return trial
         note = "switches are opened between agents that cannot reach each other"
         return (yield from rounds.attempt("protection", Proposal(plan, note=note)))
+
+    def _knows_groups(self, rounds: Rounds) -> bool:
+        """Whether the latest roll call ends before this step does."""
+        t_s = rounds.standing.seen.conditions.t_s
+        known_at_s = self._communication.roll_call(rounds, t_s).known_at_s
+        return bool(known_at_s.max() < t_s + self._model.step_s)

@@ -12,6 +12,7 @@ from mosaik_dcop.controller.briefing.brief import Brief
 from mosaik_dcop.controller.communication import Communication, Group
 from mosaik_dcop.controller.method import Method, Proposal, Situation
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
+from mosaik_dcop.protocol import Decider
 
 Pick = Callable[[list[Trial]], Trial]
 _MOST_REPEATS = 6
@@ -30,10 +31,10 @@ def run_method(
 
     Groups work at the same time, but are simulated in turn, each on the result of those before.
     """
-    conditions, everywhere = start.seen.conditions, np.ones(len(rounds.model.buses), bool)
+    everywhere = np.ones(len(rounds.model.buses), bool)
     groups = [Group(everywhere, Links(), rounds.last_arrival_s)]
     if method.distributed:
-        groups = communication.groups(conditions, rounds.last_arrival_s, everywhere)
+        groups = communication.groups(rounds, rounds.last_arrival_s, everywhere)
     externals = [source.bus for source in rounds.model.sources if source.external]
     # Those with an external grid go first: the others need to know what it still supplies.
     waiting = deque(sorted(groups, key=lambda group: not group.buses[externals].any()))
@@ -45,7 +46,7 @@ def run_method(
             continue
         yield from group_rounds.run(brief)
         if group_rounds.must_regroup:
-            waiting.extendleft(communication.groups(conditions, group_rounds.now_s, group.buses))
+            waiting.extendleft(communication.groups(rounds, group_rounds.now_s, group.buses))
             continue
         rounds.arrival_s[group.buses] = group_rounds.now_s
         if trials := group_rounds.trials:
@@ -74,6 +75,7 @@ class _GroupRounds:
         self.must_regroup = False
         self._rounds, self._name, self._method = rounds, name, method
         self._communication, self._group, self._start = communication, group, start.seen
+        self._by: Decider = "agents" if method.distributed else "central"
 
     def run(self, brief: Brief) -> Dialogue[None]:
         rounds, method, group_scope = self._rounds, self._method, self.group_scope
@@ -91,7 +93,7 @@ class _GroupRounds:
                     return
                 plan = group_scope.with_open_borders(brief.plan(proposal.plan), self._start)
                 proposal = self._with_group_note(replace(proposal, plan=plan))
-                self.trials.append((yield from rounds.attempt(self._name, proposal)))
+                self.trials.append((yield from rounds.attempt(self._name, proposal, self._by)))
                 if cause := self._cause_to_stop():
                     self._log_without_plan(Proposal(None, note=cause))
                     return
@@ -132,7 +134,7 @@ class _GroupRounds:
         return False
 
     def _log_without_plan(self, proposal: Proposal) -> None:
-        self._rounds.log_without_plan(self._name, self._with_group_note(proposal))
+        self._rounds.log_without_plan(self._name, self._with_group_note(proposal), self._by)
 
     def _with_group_note(self, proposal: Proposal) -> Proposal:
         """Say in the log which group is speaking, unless there is only one."""

@@ -69,7 +69,8 @@ class Method(ABC):
     """
 
     distributed = True
-    """False for a central method, which the agents' links do not affect."""
+    """False for a central method, which the agents' links do not affect. The decision log says
+    that agents decided if this is True, and takes the method's word for it."""
     forecast_s: tuple[float, ...] = ()
     """The offsets from now, in seconds, at which `observation.forecast` gives the conditions."""
 

@@ -8,7 +8,7 @@ from mosaik_dcop.controller.fallback import make_safe
 from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.controller.staging.search import next_stage
-from mosaik_dcop.protocol import Economics, EnergyPlan, GridModel, Observation, Plan
+from mosaik_dcop.protocol import Decider, Economics, EnergyPlan, GridModel, Observation, Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,7 @@ class Pending:
     arrival_s: np.ndarray
     """Per bus, when its group's last message arrives; NaN where no group has decided."""
     last_arrival_s: float
+    decided_by: Decider
 
     def is_late(self, model: GridModel, seen: Observation) -> bool:
         """Whether its last message arrives only after this step."""
@@ -54,7 +55,7 @@ def interim_plan(rounds: Rounds, pending: Pending, start: Trial) -> Dialogue[Tri
     """
     step_end_s = start.seen.conditions.t_s + rounds.model.step_s
     if plan := pending.arrived(rounds.model, start.seen.plan, step_end_s):
-        trial = yield from rounds.attempt("pending", Proposal(plan))
+        trial = yield from rounds.attempt("pending", Proposal(plan), pending.decided_by)
         if trial.holds or not start.holds:
             start = trial
     safe = yield from make_safe(rounds, start)

@@ -12,6 +12,7 @@ from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.protocol import (
     DYNAMIC_KINDS,
     Command,
+    Decider,
     Decision,
     Economics,
     EnergyPlan,
@@ -75,18 +76,18 @@ class Rounds:
     def has_rounds(self) -> bool:
         return bool(self._rounds)
 
-    def attempt(self, origin: str, proposal: Proposal) -> Dialogue[Trial]:
+    def attempt(self, origin: str, proposal: Proposal, by: Decider = "central") -> Dialogue[Trial]:
         """Have the grid try a proposal's plan, unless it has done so already."""
         assert proposal.plan is not None
         has_infeed = self.standing.seen.conditions.infeed_mva != 0
         key = plan_key(replace(proposal.plan, infeed_share=proposal.plan.infeed_share * has_infeed))
         if known := self._tried.get(key):
-            self._log_repeat(origin, proposal, known)
+            self._log_repeat(origin, by, proposal, known)
             return replace(known, economics=proposal.economics or known.economics)
         seconds = time.perf_counter() - self._since
         seen = yield self._command(plan=proposal.plan)
         trial = self._trial(proposal.plan, seen, len(self._rounds), proposal.economics)
-        self._log(origin, proposal, trial, seconds)
+        self._log(origin, by, proposal, trial, seconds)
         self._tried[key] = trial
         return trial
 
@@ -97,8 +98,8 @@ class Rounds:
         self.standing, self.stages = self._trial(seen.plan, seen), self.stages + 1
         self._tried.clear()  # the same plans now cause other swings
 
-    def log_without_plan(self, origin: str, proposal: Proposal) -> None:
-        self._log(origin, proposal, None, time.perf_counter() - self._since)
+    def log_without_plan(self, origin: str, proposal: Proposal, by: Decider = "central") -> None:
+        self._log(origin, by, proposal, None, time.perf_counter() - self._since)
 
     def forecast(self, offsets_s: tuple[float, ...], seen: Observation) -> Dialogue[Observation]:
         if not offsets_s:
@@ -118,6 +119,9 @@ class Rounds:
         return self._command(
             plan=None if chosen is self.standing else chosen.plan, decision=decision
         )
+
+    def decider(self, trial: Trial) -> Decider:
+        return "central" if trial.row is None else self._rounds[trial.row].decided_by
 
     def operations(self, trial: Trial) -> int:
         return int((trial.seen.plan.switch_closed != self.standing.plan.switch_closed).sum())
@@ -140,7 +144,7 @@ class Rounds:
         if trial.row is not None:
             self._rounds[trial.row] = replace(self._rounds[trial.row], applied=True)
 
-    def _log_repeat(self, origin: str, proposal: Proposal, known: Trial) -> None:
+    def _log_repeat(self, origin: str, by: Decider, proposal: Proposal, known: Trial) -> None:
         """The messages that led to the same plan again count, but need no row of their own."""
         assert known.row is not None
         last, traffic = self._rounds[-1], proposal.traffic
@@ -155,9 +159,11 @@ class Rounds:
             )
         elif traffic.messages:
             note = f"the plan is that of round {known.row + 1}"
-            self.log_without_plan(origin, replace(proposal, note=note))
+            self.log_without_plan(origin, replace(proposal, note=note), by)
 
-    def _log(self, origin: str, proposal: Proposal, trial: Trial | None, seconds: float) -> None:
+    def _log(
+        self, origin: str, by: Decider, proposal: Proposal, trial: Trial | None, seconds: float
+    ) -> None:
         traffic = proposal.traffic
         self._rounds.append(
             Round(
@@ -176,6 +182,7 @@ class Rounds:
                 delay_s=traffic.elapsed_s,
                 seconds=seconds,
                 note=proposal.note,
+                decided_by=by,
             )
         )
         self._since = time.perf_counter()

@@ -179,7 +179,8 @@ def _rounds_table(record: Record, rows: pd.DataFrame) -> pd.DataFrame:
     )
     table = {
         "Round": rows["round"],
-        "By": rows.origin,
+        "Origin": rows.origin,
+        "Decided by": rows.decided_by.replace("", "–"),
         "Proposal": rows.proposal,
         "Verdict": [
             ". ".join(filter(None, each)) for each in zip(verdicts, rows.note, strict=True)

@@ -156,7 +156,7 @@ class FolderReader:
             columns = list(TABLES[table].columns)
         for number in range(self.manifest["chunks"].get(table, 0)):
             with _reading(path := _chunk_path(self.folder, table, number)):
-                yield pq.read_table(path, columns=columns and ["t_s", *columns], filters=filters)
+                yield _read_chunk(path, columns and ["t_s", *columns], filters, TABLES[table].added)
 
     def read(
         self, table: str, columns: Sequence[str] | None = None, filters: Any = None
@@ -165,6 +165,17 @@ class FolderReader:
             return pa.concat_tables(pieces)
         empty = schema(TABLES[table], with_internal=bool(columns)).empty_table()
         return empty.select(["t_s", *columns]) if columns else empty
+
+
+def _read_chunk(
+    path: Path, columns: Sequence[str] | None, filters: Any, added: tuple[str, ...]
+) -> pa.Table:
+    missing = [key for key in added if key not in pq.read_schema(path).names]
+    stored = columns and [key for key in columns if key not in missing]
+    rows = pq.read_table(path, columns=stored, filters=filters)
+    for key in missing:
+        rows = rows.append_column(key, pa.array([""] * rows.num_rows, pa.string()))
+    return rows.select(columns) if columns and missing else rows
 
 
 @contextmanager

@@ -165,7 +165,7 @@ def _agents(record: Record) -> Summary:
         "decisions": rounds.step.nunique(),
         "rounds": len(rounds),
         "rejected_proposals": is_rejected(rounds).sum(),
-        "fallbacks": rounds.step[rounds.origin == "fallback"].nunique(),
+        "fallbacks": rounds.step[(rounds.origin == "fallback") & rounds.applied].nunique(),
         "messages": rounds.messages.sum(),
         "bytes": rounds.bytes.sum(),
         "solver_seconds": rounds.seconds.sum(),

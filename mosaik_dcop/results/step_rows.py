@@ -153,7 +153,7 @@ def decisions(model: GridModel, state: StepState) -> Iterable[Any]:
                 *(number, state.decision.reason, each.origin, each.proposal, worded),
                 *(each.accepted, each.applied, each.weighted_mw, each.objective, each.bound),
                 *(each.messages, each.bytes, each.max_message_bytes, each.resent),
-                *(each.delay_s, each.seconds, each.note, was_tried),
+                *(each.delay_s, each.seconds, each.note, each.decided_by, was_tried),
             )
 
 

@@ -29,6 +29,8 @@ class ResultTable:
     internal: Columns = field(default_factory=dict)
     """Stored after `columns` for our own analyses, and left out of `Results`. `migration` gives
     them to folders that lack them."""
+    added: tuple[str, ...] = ()
+    """Text columns that older folders lack. There they read as empty."""
 
 
 ELEMENT_COLUMNS: Columns = {
@@ -186,7 +188,8 @@ TABLES: dict[str, ResultTable] = {
             "reason": (TEXT, "Why the controller acted"),
             "origin": (
                 TEXT,
-                "The method, or `normal`, `protection`, `fallback`, `pending`, `stage`, `energy`",
+                "The method, or `normal`, `protection`, `fallback`, `pending`, `stage`, `energy`, "
+                "`roll-call`",
             ),
             "proposal": (TEXT, "How it differs from the standing plan"),
             "violations": (TEXT, "The first few; table `violations` has them as numbers"),
@@ -202,9 +205,15 @@ TABLES: dict[str, ResultTable] = {
             "delay_s": (REAL, "Simulated link time"),
             "seconds": (REAL, "Wall-clock time of the solve"),
             "note": (TEXT, "A fallback, a timeout, or a limit that struck"),
+            "decided_by": (
+                TEXT,
+                "`agents`, or `central` for one function that reads the whole grid: see "
+                "[who decides](communication.md#who-decides). Empty in older folders",
+            ),
         },
         step_rows.decisions,
         internal={"tried": (FLAG, "The round had a plan for the grid to try")},
+        added=("decided_by",),
     ),
     "violations": ResultTable(
         "The worst 20 of each kind in each island",

@@ -67,3 +67,9 @@ def test_a_sweep_opens_and_its_seeds_draw_the_same_storms():
 def test_a_problem_file_means_what_it_meant(name, objective):
     solution = mosaik_dcop.solve(STORED / "problems" / f"{name}.json")
     assert solution.objective == pytest.approx(objective, rel=1e-3)
+
+
+def test_an_older_decision_log_does_not_say_who_decided():
+    results = mosaik_dcop.load_results(STORED / "run")
+    assert set(results.decisions.decided_by) == {""}
+    assert set(results.table("decisions", ["decided_by"], results.times[1]).decided_by) == {""}

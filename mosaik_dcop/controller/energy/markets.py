@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_dcop.agents import AgentTimeoutError, Links, Traffic
-from mosaik_dcop.controller.communication import Communication
+from mosaik_dcop.controller.communication import NOBODY, Communication, Group
 from mosaik_dcop.controller.energy.pools import find_clusters
 from mosaik_dcop.controller.energy.schedule import EnergySchedule
 from mosaik_dcop.controller.energy.sites import Sites, Stakes
 from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.market import MarketTerms
-from mosaik_dcop.protocol import DYNAMIC_KINDS, GridModel, Observation, Outlook, Plan
+from mosaik_dcop.protocol import DYNAMIC_KINDS, Decider, GridModel, Observation, Outlook, Plan
 
 _ORIGIN = "energy"
 _HANDED_ON = "fuel and charge are planned first, and the method then chooses the switches"
@@ -27,6 +27,7 @@ class Markets:
     ) -> None:
         """With no `communication` the plan is central, and its messages do not count."""
         self._model, self._communication, self.reserve = model, communication, reserve
+        self._by: Decider = "agents" if communication else "central"
         self._sites = Sites(model)
         self.schedule: EnergySchedule | None = None
         """The latest; None since the grid has changed."""
@@ -63,7 +64,7 @@ class Markets:
                 traffic=traffic,
                 note="; ".join(schedule.notes),
             )
-            trial = yield from rounds.attempt(_ORIGIN, proposal)
+            trial = yield from rounds.attempt(_ORIGIN, proposal, self._by)
             kinds = {each.kind for each in trial.seen.objections} - {*DYNAMIC_KINDS}
             if not kinds or kinds - {"source_p", "source_q"} or headroom is None:
                 break
@@ -74,7 +75,8 @@ class Markets:
         """Log the messages of a schedule that is not tried as it is."""
         if schedule.traffic.messages or schedule.notes:
             note = "; ".join(schedule.notes) or _HANDED_ON
-            rounds.log_without_plan(_ORIGIN, Proposal(None, traffic=schedule.traffic, note=note))
+            proposal = Proposal(None, traffic=schedule.traffic, note=note)
+            rounds.log_without_plan(_ORIGIN, proposal, self._by)
             schedule.traffic, schedule.notes = Traffic(), []
 
     def clear(
@@ -88,13 +90,17 @@ class Markets:
     ) -> EnergySchedule:
         """Run the markets of all clusters, side by side."""
         model, now_s, rationing = self._model, rounds.last_arrival_s, self._model.rationing
-        group_of_bus, links = np.zeros(len(model.buses), int), Links()
+        everywhere = np.ones(len(model.buses), bool)
+        groups = [Group(everywhere, Links(), now_s)]
         if self._communication:
-            group_of_bus = self._communication.group_of_bus(seen.conditions, now_s)
-            links = self._communication.links(seen.conditions, now_s)
+            groups = self._communication.groups(rounds, now_s, everywhere)
+        group_of_bus = np.full(len(model.buses), NOBODY)
+        for number, group in enumerate(groups):
+            group_of_bus[group.buses] = number
         schedule, traffics = EnergySchedule(model, seen), []
         for cluster in find_clusters(model, outlook, seen, group_of_bus, as_switched):
-            count = cluster.island.shape[1]
+            count, inside = cluster.island.shape[1], cluster.pool_of_bus >= 0
+            group = groups[group_of_bus[inside].max()]
             terms = MarketTerms(
                 outlook.hours[:count],
                 outlook.days[:count],
@@ -105,12 +111,14 @@ class Markets:
                 keeps_stores_full=rationing is not None,
             )
             try:
-                traffic = self._sites.clear(cluster, terms, outlook, seen, stakes, links, schedule)
+                traffic = self._sites.clear(
+                    cluster, terms, outlook, seen, stakes, group.links, schedule
+                )
             except AgentTimeoutError as timeout:
                 traffic = timeout.traffic
                 schedule.notes.append(str(timeout))
             traffics.append(traffic)
-            rounds.arrival_s[cluster.pool_of_bus >= 0] = now_s + traffic.elapsed_s
+            rounds.arrival_s[inside] = group.start_s + traffic.elapsed_s
         if self._communication:
             schedule.traffic = Traffic.side_by_side(traffics)
         self.schedule = schedule

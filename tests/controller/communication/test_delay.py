@@ -8,6 +8,7 @@ import mosaik_dcop
 from mosaik_dcop.agents import Traffic
 from tests.controller.communication.storms import (
     METHODS,
+    WEST,
     agent_down,
     blackout,
     each_of,
@@ -82,7 +83,30 @@ def test_a_failure_in_a_later_round_is_noticed_too():
     )
     results = run("three-rounds", [blackout(), agent_down(3, at=5)], SLOW, step=60, duration=120)
     first_step = results.decisions[results.decisions.time == results.times[0]]
-    assert first_step.delay_s.tolist() == [2, 2, 1 + 5, 2, 2, 2]
+    assert first_step.query("origin != 'roll-call'").delay_s.tolist() == [2, 2, 1 + 5, 2, 2, 2]
+    assert first_step.origin.tolist().index("roll-call") == 3
+
+
+def test_a_dead_agent_is_found_by_a_roll_call_that_begins_when_it_dies():
+    def decisions(blackout_s):
+        events = [agent_down(3), blackout(blackout_s)]
+        return run("formation", events, {"timeout": 25}, duration=40).decisions
+
+    at_once, later = decisions(0), decisions(30)
+    assert at_once.origin.tolist() == ["roll-call", "formation", "pending"]
+    assert set(at_once.decided_by) == {"agents"}
+    assert at_once.delay_s[0] == pytest.approx(25, abs=0.01)
+    assert at_once.time.diff()[2].seconds == 20
+    assert later.origin.tolist() == ["roll-call", "formation"] and later.delay_s.sum() == 0
+    assert later.messages[0] == at_once.messages[0] > 0
+
+
+def test_an_island_stays_whole_until_its_agents_miss_each_other():
+    events = [blackout(), link_down(6, at=10), link_down(3, at=10)]
+    sources = [WEST | {"p_max_mw": 7}]
+    results = run("formation", events, {"timeout": 15}, sources=sources, duration=30)
+    assert served_mw(results) == [6, 6, 3]
+    assert results.decisions.query("origin == 'roll-call'").time.tolist() == [results.times[1]]
 
 
 def test_protection_acts_while_a_plan_is_under_way():
@@ -91,6 +115,10 @@ def test_protection_acts_while_a_plan_is_under_way():
     assert served_mw(results)[19] == 6
     assert results.violations.query("round == 0 and not tolerated").empty
     assert served_mw(results)[-1] == pytest.approx(1.4 * (3 + 1))
+    deciders = results.decisions.groupby("origin").decided_by.agg(set).to_dict()
+    assert deciders["formation"] == {"agents"} and deciders["fallback"] == {"central"}
+    shed = results.decisions.query("origin == 'fallback' and applied")
+    assert results.summary["fallbacks"] == len(shed) > 0
 
 
 def test_a_new_fault_voids_a_plan_that_is_under_way():

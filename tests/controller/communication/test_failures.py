@@ -3,6 +3,7 @@
 import random
 
 import networkx as nx
+import pandas as pd
 import pytest
 
 from tests.controller.communication.storms import (
@@ -65,7 +66,12 @@ def check_storm(method, seed):
     check_rules(results)
     assert results.violations.query("round == 0 and not tolerated").empty
     if blackout(STEP_S) in events:
+        roll_calls = results.decisions.query("origin == 'roll-call'")
+        known_at = roll_calls.time + pd.to_timedelta(roll_calls.delay_s, unit="s")
         for step in range(1, STEPS):
+            end = results.times[step] + pd.Timedelta(seconds=STEP_S)
+            if ((roll_calls.time < end) & (known_at >= end)).any():
+                continue  # the agents have yet to find out
             # A plan that arrives during a step may follow a repair within that step.
             moments_s = [STEP_S * (step + part / 100) for part in range(101)]
             groups = [group for t_s in moments_s for group in reachable(events, t_s)]

@@ -99,6 +99,7 @@ def test_listed_links_replace_those_along_the_lines():
 def test_a_central_method_needs_no_links():
     results = run("partitioning", [blackout(), agent_down(2)], {"latency": 60})
     assert np.allclose(served_mw(results), 6)
+    assert set(results.decisions.decided_by) == {"central"}
 
 
 @pytest.mark.parametrize(

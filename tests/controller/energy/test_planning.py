@@ -47,7 +47,7 @@ def test_a_store_is_charged_ahead_of_a_peak_that_the_diesel_cannot_carry(method,
     )
     assert shares(results, 0) == [1] * 6
     assert results.sources.query("name == 'battery'").stored_mwh.max() > 1.4
-    assert results.summary["fallbacks"] == 0
+    assert "fallback" not in set(results.decisions.origin)
 
 
 @pytest.mark.slow
@@ -191,7 +191,7 @@ def test_a_generator_keeps_the_fuel_with_which_it_forms_an_island_on_sun(tmp_pat
     keys = {"infeeds": [{"name": "sun", "bus": 6, "p_mw": 3}], "profiles": sun}
     results = outage(feeder([0.1] + [0.3] * 5), 9, sources=[machine(2, fuel_mwh=2)], **keys)
     assert results.steps.served_mw[3:].tolist() == pytest.approx([1.6] * 6)
-    assert results.summary["fallbacks"] == 0
+    assert "fallback" not in set(results.decisions.origin)
 
 
 def test_a_users_own_method_is_rationed_too():
@@ -243,7 +243,7 @@ class TestWithoutAPlanOverTime:
         sources = [machine(2, bus=1, capacity_mwh=1), machine(0.7, name="diesel", bus=3)]
         results = self.run(feeder([0.3] * 4), method, 5, sources=sources)
         assert results.steps.served_mw.iloc[-1] == pytest.approx(0.6)
-        assert results.summary["fallbacks"] == 0 and results.summary["rounds"] < 20
+        assert "fallback" not in set(results.decisions.origin) and results.summary["rounds"] < 20
 
     def test_a_flexible_load_gets_a_part(self, method):
         keys = {"sources": [machine(0.15)], "loads": [FIRST[0] | {"flexible": 0.5}]}
