@@ -4,7 +4,7 @@ from typing import Any
 
 from mosaik_dcop.controller.controller import Controller
 from mosaik_dcop.errors import InputError
-from mosaik_dcop.methods.settings import ControllerSettings
+from mosaik_dcop.methods.settings import ControllerSettings, check_keys_are_read
 from mosaik_dcop.protocol import Command, GridModel, Observation
 from mosaik_dcop.readers.validation import validate
 from mosaik_dcop.simulators import codec
@@ -65,6 +65,7 @@ class ControllerSimulator(Simulator):
             validate(ControllerSettings, settings or {}, "controller"),
             seed,
         )
+        check_keys_are_read([self._settings])
         document = self._settings.model_dump(mode="json", exclude_none=True, by_alias=True)
         info = {"remote": self.is_remote, "settings": document}
         return [{"eid": _ENTITY, "type": model, "extra_info": info}]

@@ -1,17 +1,25 @@
 """The scenario keys under `controller`."""
 
-from typing import Annotated, Any, Literal
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator
 
 from mosaik_dcop.controller.communication import CommunicationSettings
-from mosaik_dcop.controller.registry import check_method_name
+from mosaik_dcop.controller.registry import BUILT_IN, TOPOLOGY_METHODS, check_method_name
+from mosaik_dcop.errors import InputError, InputWarning
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
 from mosaik_dcop.methods.formation.loop.settings import FormationSettings
 from mosaik_dcop.methods.islanding.loop.settings import IslandingSettings
 from mosaik_dcop.methods.partitioning.loop.settings import PartitioningSettings
 from mosaik_dcop.methods.restoration.loop.settings import RestorationSettings
 from mosaik_dcop.readers.validation import Section
+
+_OWN_KEYS = (*TOPOLOGY_METHODS, "dispatch", "options", "cuts")
+"""The keys that only some methods read."""
+_READERS = {"options": "a method of your own", "cuts": "partitioning"}
+_COMBINED = ("restoration", "islanding", "dispatch")
 
 
 class ControllerSettings(Section):
@@ -23,7 +31,8 @@ class ControllerSettings(Section):
     max_rounds: Annotated[int, Field(ge=1, le=1000)] = 25
     """How many proposals a method may make in one step."""
     cuts: Literal["derived", "no-good"] = "derived"
-    """For partitioning: cuts derived from each violation, or the paper's Eq. 22."""
+    """For partitioning: cuts derived from each violation, or the paper's Eq. 22. The other methods
+    that set switches refuse `no-good`."""
     communication: CommunicationSettings = CommunicationSettings()
     """The agents' links."""
     islanding: IslandingSettings = IslandingSettings()
@@ -43,3 +52,46 @@ class ControllerSettings(Section):
     @classmethod
     def _is_known(cls, name: str) -> str:
         return check_method_name(name)
+
+    def for_method(self, name: str) -> Self:
+        """These settings with that method, and without what it does not read."""
+        swapped = self.model_copy(update={"method": name})
+        defaults = type(self)()
+        return swapped.model_copy(update={k: getattr(defaults, k) for k in swapped.idle_keys()})
+
+    def idle_keys(self) -> list[str]:
+        """The keys that differ from their defaults, although no method that runs reads them."""
+        given, defaults = self.model_dump(), type(self)().model_dump()
+        read = _keys_read_by(self.method)
+        return [key for key in _OWN_KEYS if key not in read and given[key] != defaults[key]]
+
+
+def check_keys_are_read(runs: Sequence[ControllerSettings], may_refuse: bool = True) -> None:
+    """Warn of each key that none of these runs reads, and refuse cuts that none can make."""
+    methods = list(dict.fromkeys(run.method for run in runs))
+    read = {key for method in methods for key in _keys_read_by(method)}
+    idle = dict.fromkeys(key for run in runs for key in run.idle_keys() if key not in read)
+    messages = {
+        key: f"controller.{key} has no effect: it is for {_READERS.get(key, key)}, "
+        f"and controller.method is {' or '.join(methods)}"
+        for key in idle
+    }
+    switching = (run for run in runs if run.method not in ("none", "dispatch"))
+    if unable := ", ".join(dict.fromkeys(r.method for r in switching if "cuts" in r.idle_keys())):
+        if may_refuse and "cuts" not in read:
+            raise InputError(
+                f"controller.cuts: no-good works only with partitioning, not with {unable}. "
+                "Remove the key, or set controller.method to partitioning."
+            )
+        messages["cuts"] = (
+            f"controller.cuts: no-good applies to partitioning alone; {unable} will not use it"
+        )
+    for message in messages.values():
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _keys_read_by(method: str) -> tuple[str, ...]:
+    if method not in BUILT_IN:
+        return "options", "cuts", "dispatch"
+    others = {"none": (), "partitioning": ("cuts", "dispatch"), "combined": _COMBINED}
+    return method, *others.get(method, ("dispatch",))

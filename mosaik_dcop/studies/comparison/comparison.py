@@ -12,6 +12,7 @@ import pandas as pd
 
 from mosaik_dcop.controller.registry import TOPOLOGY_METHODS, check_method_name
 from mosaik_dcop.errors import InputError, MosaikDcopError, nearest_name
+from mosaik_dcop.methods.settings import check_keys_are_read
 from mosaik_dcop.results.export import write_csv
 from mosaik_dcop.results.folder import REPORT, holds_results
 from mosaik_dcop.results.metrics import METRICS
@@ -149,6 +150,8 @@ def compare(
 
     checked, folder = load_scenario(scenario, overrides), Path(out)
     chosen = _choose_methods(checked, methods)
+    swapped = (checked.controller.model_copy(update={"method": method}) for method in chosen)
+    check_keys_are_read([checked.controller, *swapped], may_refuse=False)
     earlier = earlier_manifest(folder, "comparison", force)
     backend = load_grid(checked)
     checked = checked.with_storm_drawn(backend)
@@ -167,7 +170,7 @@ def compare(
             on_step(next(done), checked.steps * len(chosen))
 
     for method in chosen:
-        controller = checked.controller.model_copy(update={"method": method})
+        controller = checked.controller.for_method(method)
         try:
             run_scenario(
                 checked.model_copy(update={"controller": controller}),

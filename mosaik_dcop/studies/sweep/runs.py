@@ -11,6 +11,7 @@ from typing import Any
 
 from mosaik_dcop.controller.registry import BUILT_IN, method_class, register_method
 from mosaik_dcop.errors import InputWarning
+from mosaik_dcop.methods.settings import check_keys_are_read
 from mosaik_dcop.plant.backends.interface import Backend
 from mosaik_dcop.plant.backends.registry import DEFAULT_MODULE
 from mosaik_dcop.plant.events import FAULTS
@@ -55,6 +56,8 @@ def gather_inputs(variants: list[Scenario]) -> WorkerInputs:
     from mosaik_dcop.controller.controller import Controller
     from mosaik_dcop.simulation.runner import blaming, build_plant, load_grid
 
+    with blaming(variants[0]):
+        check_keys_are_read([scenario.controller for scenario in variants])
     inputs = WorkerInputs(variants, {}, {}, {})
     for scenario in variants:
         if scenario.grid not in inputs.backends:
@@ -105,6 +108,7 @@ def _simulate(inputs: WorkerInputs, run: int, scratch: Path) -> Record:
 
     changes: dict[str, Any] = {
         "seed": inputs.seed(run),
+        "controller": scenario.controller.for_method(scenario.controller.method),
         "profiles": copied(scenario.profiles, "profiles"),
     }
     if forecast := scenario.forecast:
