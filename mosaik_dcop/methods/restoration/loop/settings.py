@@ -19,9 +19,11 @@ class RestorationSettings(Section):
     algorithm: Literal["d2adp-plus", "d2adp", "central"] = "d2adp-plus"
     """`d2adp` is the paper's algorithm, and `central` its global MILP on HiGHS."""
     iterations: int = Field(default=100, ge=1)
-    """The most iterations for one proposal."""
+    """The most iterations for one decision: of the multipliers, and then of exchanges."""
     gap: float = Field(default=0.0, ge=0, lt=1)
-    """Propose a plan once it is proven to be within this share of the bound."""
+    """Stop once a plan is proven to be within this share of the bound."""
+    exchanges: int = Field(default=20, ge=0)
+    """How often the regions may move open points. With 0, the first trees stay."""
 
     @field_validator("regions", mode="before")
     @classmethod

@@ -21,9 +21,8 @@ from mosaik_dcop.methods.restoration.solver.totals import Classes, Totals
 _PULL = 1e-2
 """Each vertex asks for this share of a mean demand on top of its loads. That draws empty
 junctions over to the tree with more to spare, and opens the way to the loads behind them."""
-_OPERATION_COST = 1e-4
 _LEAST_GAIN = 1e-5
-"""This and `_OPERATION_COST` are in units of the mean weight of a load."""
+"""In units of the mean weight of a load."""
 
 Bottleneck = tuple[int, np.ndarray, np.ndarray]
 """A source, or a line that is weaker than all above it: a label, and by class the power that it
@@ -45,15 +44,14 @@ class Supply(NamedTuple):
 class BranchExchange:
     """One region's part in the rounds of exchanges."""
 
-    def __init__(self, agent: RegionAgent, classes: Classes, totals: Totals, pull: bool) -> None:
+    def __init__(self, agent: RegionAgent, classes: Classes, totals: Totals) -> None:
         self._agent, self._region = agent, agent.region
         steps = -np.diff(classes.prices, append=0.0) / (totals.mean_weight or 1)
         self._steps = steps.astype(np.float32)
         self._random = random.Random(zlib.crc32(agent.mailbox.name.encode()))
-        base = _PULL * totals.mean_demand * pull
+        base = _PULL * totals.mean_demand
         self._own = {
-            vertex: np.full(len(steps), base - self._region.infeed.get(vertex, 0.0), np.float32)
-            for vertex in self._region.vertices
+            vertex: np.full(len(steps), base, np.float32) for vertex in self._region.vertices
         }
         for number, rank in classes.of_load.items():
             load = self._region.loads[number]
@@ -87,7 +85,6 @@ class BranchExchange:
         leaves = np.minimum(demand, arcs[opens].capacity)
         arrives = np.minimum(demand, arcs[closes].capacity)
         gain = float(self._steps @ _change_at_sources(old, -leaves, new, arrives))
-        gain -= _OPERATION_COST * (arcs[closes].operations - arcs[opens].operations)
         gain += noise * self._random.random()
         feeders = [closes if feeder is None else feeder for feeder in (here.feeder, new.feeder)]
         return Move(gain, closes, opens, (*feeders, *(() if same_tree else sources)))

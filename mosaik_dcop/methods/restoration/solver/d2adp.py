@@ -21,7 +21,6 @@ from mosaik_dcop.methods.restoration.solver.problem import Options
 from mosaik_dcop.methods.restoration.solver.subproblem import RegionResponse, Subproblem
 from mosaik_dcop.methods.restoration.solver.tbdp import RegionPlan, Tbdp, agree_k
 from mosaik_dcop.methods.restoration.solver.totals import (
-    Classes,
     Totals,
     agree_classes,
     agree_totals,
@@ -133,7 +132,7 @@ async def improved(agent: RegionAgent, incumbent: Incumbent, options: Options) -
     await incumbent.add_bound(agent, _solve_region(relaxed, prices, incumbent, options).bound)
     small = len(region.vertices) <= _MILP_VERTICES
     subproblem = Subproblem(region, incumbent.totals, integer=True) if small else relaxed
-    exchange = BranchExchange(agent, classes, incumbent.totals, pull=True)
+    exchange = BranchExchange(agent, classes, incumbent.totals)
     forest = await span(agent, _lengths_along(flows, region, incumbent.totals))
     stuck, noises = False, itertools.cycle(_NOISES)
     while True:
@@ -152,19 +151,6 @@ async def improved(agent: RegionAgent, incumbent: Incumbent, options: Options) -
             prices = await polyak_step(agent, prices, response, dual - incumbent.worth)
         if incumbent.ends(options) or incumbent.stalls(options):
             break
-    if incumbent.totals.counts_operations:
-        await _undo_needless_switching(agent, incumbent, classes, tbdp)
-
-
-async def _undo_needless_switching(
-    agent: RegionAgent, incumbent: Incumbent, classes: Classes, tbdp: Tbdp
-) -> None:
-    """Make the exchanges that save operations for as long as the plan loses nothing by them."""
-    exchange = BranchExchange(agent, classes, incumbent.totals, pull=False)
-    while incumbent.choice and (forest := await exchange.round(incumbent.choice.forest, 0.0)):
-        if not await incumbent.add_plan(agent, await tbdp.choose_loads(forest)):
-            break
-    incumbent.history[-1] = (incumbent.worth, incumbent.bound)
 
 
 async def central(agent: RegionAgent, incumbent: Incumbent, options: Options) -> None:

@@ -38,8 +38,6 @@ async def offer_over_ties(
     ties = []
     for arc in sorted(by_arc):
         vertex = region.arcs[arc].head
-        while vertex in forest.parent and forest.parent[vertex] in region.fixed:
-            vertex = region.arcs[forest.parent[vertex]].tail  # a zone moves as a whole
         if vertex is not None and vertex in forest.parent:
             ties.append((arc, vertex, by_arc[arc]))
     return ties

@@ -32,8 +32,6 @@ class SupplyEdge(NamedTuple):
     """What using the edge adds to the switching operations. Decides between equal plans."""
     fixed: bool = False
     """Whether it cannot open. Such edges form no loop, stay in a region and join no two sources."""
-    resistance: float = 0.0
-    """The voltage drop per unit of power. Only levelling reads it."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,6 @@ class Arc(NamedTuple):
     capacity: float
     length: float
     operations: int
-    resistance: float
 
 
 @dataclass(frozen=True)
@@ -169,7 +166,7 @@ def split(network: SupplyNetwork) -> dict[str, Region]:
         for back, (tail, head) in enumerate(((edge.start, edge.end), (edge.end, edge.start))):
             number = 2 * position + back
             capacity = 0.0 if head in network.supply else edge.capacities[back]
-            arc = Arc(tail, head, None, capacity, edge.length, edge.operations, edge.resistance)
+            arc = Arc(tail, head, None, capacity, edge.length, edge.operations)
             if edge.fixed:
                 parts[owner[tail]].fixed.add(number)
             if owner[tail] == owner[head]:

@@ -1,7 +1,6 @@
 """The multipliers λ on cut lines: where they start, and how they move (section 3.2)."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from mosaik_dcop.methods.restoration.solver.agent import RegionAgent
 from mosaik_dcop.methods.restoration.solver.forest import Forest, grow, sweep_down, sweep_up
@@ -35,8 +34,7 @@ async def clear_market(
     takes the price of the class during which spare supply ceases to reach it. Also returns the
     flow on each arc.
     """
-    region = replace(agent.region, fixed=set())
-    agent = replace(agent, region=region)
+    region = agent.region
     flow = _MeshedFlow(region, negligible=1e-9 * totals.mean_demand)
     forest = await flow.spare_paths(agent)
     unreachable = 2 * float(classes.prices.max(initial=0))
@@ -65,7 +63,7 @@ class _MeshedFlow:
 
     def __init__(self, region: Region, negligible: float) -> None:
         self._region, self._negligible = region, negligible
-        self._spare_supply = region.supply | region.infeed
+        self._spare_supply = dict(region.supply)
         self.on_arc = dict.fromkeys(region.arcs, 0.0)
         self.unmet = dict.fromkeys(region.vertices, 0.0)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from mosaik_dcop.agents import Links, Traffic, run_agents
 from mosaik_dcop.methods.restoration.solver.d2adp import operate
-from mosaik_dcop.methods.restoration.solver.levelling import level
 from mosaik_dcop.methods.restoration.solver.network import SupplyNetwork, network_of, split
 from mosaik_dcop.methods.restoration.solver.problem import Options, Problem
 from mosaik_dcop.methods.solution import Solution
@@ -68,21 +67,6 @@ def restore(
         traffic=outcome.traffic,
         notes=tuple(notes),
     )
-
-
-def levelled(
-    network: SupplyNetwork, links: Links | None = None, sites: dict[str, str] | None = None
-) -> tuple[list[set[int]], Traffic]:
-    """The edges of the trees at each stage of levelling the voltage with every load served."""
-    regions = split(network)
-    neighbours = {name: region.peers.values() for name, region in regions.items()}
-    outcome = run_agents(level, regions, neighbours, links, sites)
-    parts = outcome.results.values()
-    stages = [
-        {arc // 2 for part in parts for arc in part[min(stage, len(part) - 1)]}
-        for stage in range(max(map(len, parts), default=1))
-    ]
-    return stages, outcome.traffic
 
 
 def _summed(histories: list[list[tuple[float, float]]]) -> tuple[tuple[float, float], ...]:

@@ -24,7 +24,6 @@ class Totals:
     mean_weight: float
     whole_weights: bool
     """Whether every plan is worth a whole number, so that a bound can be rounded down."""
-    counts_operations: bool
 
 
 @dataclass(frozen=True)
@@ -40,18 +39,17 @@ class Classes:
 async def agree_totals(agent: RegionAgent) -> Totals:
     region = agent.region
     loads = region.loads.values()
-    supply, infeed, demand, weight, count, fractions, operations = await agent.total(
+    supply, infeed, demand, weight, count, fractions = await agent.total(
         sum(region.supply.values()),
         sum(region.infeed.values()),
         sum(load.demand for load in loads) + region.loss * len(region.vertices),
         sum(load.weight for load in loads),
         len(loads),
         sum(load.weight * share % 1 != 0 for load in loads for share in load.shares),
-        sum(arc.operations != 0 for arc in region.arcs.values()),
     )
     count = max(count, 1)
     usable = min(supply + infeed, demand * (1 + 1e-9))
-    return Totals(usable, infeed, demand / count, weight / count, not fractions, operations > 0)
+    return Totals(usable, infeed, demand / count, weight / count, not fractions)
 
 
 async def agree_classes(agent: RegionAgent) -> Classes:
