@@ -26,13 +26,25 @@ def test_ties_can_be_left_out_as_in_the_paper(ties, expected_mw):
 def test_the_bound_allows_for_the_ties_that_were_not_taken():
     # Either way round the ring, the generator carries two loads, so the tie gains nothing.
     results = run("formation", [blackout(), fault(line=3)], sources=[WEST | {"p_max_mw": 2.5}])
-    assert results.decisions[["objective", "bound"]].values.tolist() == [[2, 6]]
+    assert results.decisions[["objective", "bound"]].values.tolist() == [[2, 2.5]]
 
 
-def test_losses_that_the_milp_does_not_see_are_corrected_in_a_second_round():
+def test_losses_that_the_milp_does_not_see_are_allowed_for_before_the_first_proposal():
     results = run("formation", [blackout()], sources=[WEST | {"p_max_mw": 4.001}], duration=10)
-    assert results.decisions.weighted_mw.tolist() == [4, 3]
-    assert results.decisions.accepted.tolist() == [False, True]
+    assert results.decisions[["weighted_mw", "accepted"]].values.tolist() == [[3, True]]
+
+
+@pytest.mark.parametrize("algorithm", ["tree", pytest.param("metropolis", marks=pytest.mark.slow)])
+def test_what_only_the_meters_show_is_corrected_in_a_second_round(algorithm):
+    net = ring()
+    net.load.loc[[0, 2, 3, 5], "const_z_p_percent"] = 100.0  # so they draw 6 % more at 1.03 pu
+    keys = {"sources": [WEST | {"p_max_mw": 4.04, "vm_pu": 1.03}], "duration": 10}
+    options = {"algorithm": algorithm}
+    decisions = run("formation", [blackout()], net=net, options=options, **keys).decisions
+    assert decisions.objective.tolist() == [4, 3]
+    assert decisions.accepted.tolist() == [False, True]
+    if algorithm == "tree":  # it is kept, and each of its six links carries readings and orders
+        assert decisions.messages[1] == 2 * 6
 
 
 def test_the_papers_consensus_gives_the_same_plan_with_more_messages():

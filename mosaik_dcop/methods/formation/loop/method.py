@@ -1,37 +1,74 @@
-"""Microgrid formation (Chen et al. 2016) on the reduced grid."""
+"""Microgrid formation (Chen et al. 2016): hand each site its own readings, and take its orders."""
 
 from collections.abc import Generator
+from dataclasses import replace
 
+import networkx as nx
+import numpy as np
+
+from mosaik_dcop.agents import Team
 from mosaik_dcop.controller.method import Method, Proposal, Situation
-from mosaik_dcop.methods.formation.loop.feedback import Corrections
-from mosaik_dcop.methods.formation.loop.planner import plan_part
-from mosaik_dcop.methods.formation.loop.translation import KW_PER_MW, to_choice, to_feeder
-from mosaik_dcop.methods.formation.solver.coordination import coordinate
+from mosaik_dcop.methods.formation.loop.agents import LocalAgent
+from mosaik_dcop.methods.formation.loop.regional import RegionalAgent
+from mosaik_dcop.methods.formation.loop.state import (
+    Layout,
+    fixed_data,
+    read_meters,
+    read_state,
+    settings_of,
+)
+from mosaik_dcop.methods.formation.solver.discovery import Measurements
 from mosaik_dcop.protocol import Observation
+from mosaik_dcop.reduction.network import site_names
 
 
 class Formation(Method):
     def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
-        network, options = situation.network, self.settings.formation
-        if not network.nodes:
+        model, seen, options = situation.model, situation.observation, self.settings.formation
+        columns, standing = read_state(model, seen), settings_of(seen.plan)
+        layout, meters, settings = (
+            Layout(columns),
+            Layout(read_meters(seen)),
+            Layout(settings_of(model.normal)),
+        )
+        regional = RegionalAgent(fixed_data(model), layout, meters, situation.reserve, options.ties)
+        site, formers = site_names(model), (s for s in model.sources if s.external or s.can_form)
+        regional_sites = [site[each.bus] for each in formers if situation.scope[each.bus]]
+        if not regional_sites:
             return
-        sites = {node.name: node.site for node in network.nodes}
-        corrections = Corrections(network, to_feeder(network, options.ties))
-        tried = None
-        while (feeder := corrections.feeder()) != tried:
-            agreed = coordinate(feeder, options.algorithm, plan_part, situation.links, sites)
-            plan, tried = agreed.plan, feeder
-            if plan.infeasible:
-                yield Proposal(None, traffic=agreed.traffic, note=plan.infeasible)
+        neighbours = _neighbours(situation, regional_sites[0])
+        data = {
+            name: (options.algorithm, regional if name in regional_sites else None)
+            for name in neighbours
+        }
+        team = Team(LocalAgent, data, neighbours, situation.links)
+        while True:
+            own = layout.readings(model, situation.scope, columns)
+            readings = {name: Measurements(own.get(name, {}), layout.size) for name in neighbours}
+            outcome = team.run(lambda mailbox, agent, own: agent.take_part(mailbox, own), readings)
+            (summary,) = (each.summary for each in outcome.results.values() if each.summary)
+            if not summary.has_plan:
+                yield Proposal(None, traffic=outcome.traffic, note=summary.note)
                 return
-            choice, worth = to_choice(network, plan), feeder.worth(plan)
+            values = settings.flat(standing)
+            for orders, _ in outcome.results.values():
+                values[list(orders)] = list(orders.values())
+            plan = replace(seen.plan, reserve=situation.reserve, **settings.columns(values))
             verdict = yield Proposal(
-                network.project(choice),
-                worth / KW_PER_MW,
-                max(worth, plan.bound) / KW_PER_MW,
-                agreed.traffic,
-                "; ".join(plan.notes),
+                plan, summary.worth_mw, summary.bound_mw, outcome.traffic, summary.note
             )
             if verdict.accepted:
                 return
-            corrections.rule_out(choice, verdict)
+            layout, columns = meters, read_meters(verdict)
+
+
+def _neighbours(situation: Situation, member: str) -> dict[str, list[str]]:
+    """The links of the group. Its sites outside the scope report nothing, but pass messages on."""
+    model, pairs = situation.model, situation.links.pairs
+    if pairs is None:
+        site, branches = site_names(model), model.branches
+        ends = np.c_[branches.from_bus, branches.to_bus][branches.in_service].tolist()
+        pairs = tuple((site[one], site[other]) for one, other in ends)
+    graph = nx.Graph([(member, member), *pairs])
+    group = nx.node_connected_component(graph, member)
+    return {name: list(graph[name]) for name in graph if name in group}

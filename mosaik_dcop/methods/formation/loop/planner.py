@@ -1,91 +1,92 @@
 """A regional agent's solve in the control loop: weighted load first, few operations second."""
 
 from collections import Counter, defaultdict
-from dataclasses import replace
 
 import numpy as np
 
-from mosaik_dcop.methods.formation.loop.ties import Ties
+from mosaik_dcop.methods.formation.loop.losses import FittedFeeder
+from mosaik_dcop.methods.formation.loop.ties import Outline
+from mosaik_dcop.methods.formation.loop.translation import to_feeder, to_microgrids
 from mosaik_dcop.methods.formation.solver.feeder import Feeder, Microgrids, Switch
 from mosaik_dcop.methods.formation.solver.model import FormationMilp
-from mosaik_dcop.methods.formation.solver.routes import Crossing
-from mosaik_dcop.methods.milp import Answer, Budget
+from mosaik_dcop.methods.milp import Budget
+from mosaik_dcop.reduction.network import Network
 
 _FOR_LOAD = Budget(gap=1e-4, nodes=100, seconds=60)
+_AFTER_A_SEARCH = Budget(gap=1e-3, nodes=10, seconds=60)
 _FOR_OPERATIONS = Budget(gap=1e-6, nodes=20, seconds=60)
-_MOST_TIES_TRIED = 24
-_WORK_FOR_TIES = 1.5e8
-"""In simplex iterations times matrix entries, a few seconds. After it, only ties into dark sections
-are tried."""
-_LEAST_GAIN = 0.02
-"""The share of a section's unserved worth that a tie into it must restore."""
+_MOST_FITS = 6
+_NOTABLE_LOSS = 0.99
+"""A correction that leaves less than this share of a plan's worth calls for another solve."""
 
 
-def plan_part(feeder: Feeder, part: frozenset[str]) -> Microgrids:
-    model, most_load = _serve_most(feeder, part)
-    if most_load.values is None:
-        return Microgrids(infeasible="the MILP found no plan within its budget")
-    _keep_served(model, feeder, most_load.values)
-    _price_operations(model, feeder)
-    tidy = model.milp.solve(_FOR_OPERATIONS, start=most_load.values)
-    stopped = most_load.timed_out or tidy.timed_out
-    return model.plan(most_load.values if tidy.values is None else tidy.values)._replace(
-        bound=most_load.bound,
-        notes=(f"the MILP was stopped after {_FOR_LOAD.seconds:g} s",) if stopped else (),
-    )
+def plan_microgrids(network: Network, outline: Outline, is_correction: bool) -> Microgrids:
+    feeder, plans = to_feeder(network, outline.usable), []
+    budget = _FOR_LOAD if outline.bound_mw is None else _AFTER_A_SEARCH
+    for part in dict.fromkeys(feeder.part_of(generator.node) for generator in feeder.generators):
+        fitted = FittedFeeder(network, feeder)
+        start = to_microgrids(network, feeder, outline.start, part)
+        best, holds = _with_losses(fitted, part, start)
+        if not (
+            is_correction and holds and feeder.worth(best) >= _NOTABLE_LOSS * feeder.worth(start)
+        ):
+            found = _solve(fitted.feeder, part, best, budget)
+            plan, plan_holds = _with_losses(fitted, part, found, to_beat=feeder.worth(best) * holds)
+            if not holds or (plan_holds and feeder.worth(plan) >= feeder.worth(best) * (1 - 1e-6)):
+                best = plan
+            best = best._replace(bound=found.bound, notes=found.notes)
+        plans.append(best)
+    return Microgrids.joined(plans)
 
 
-def _serve_most(feeder: Feeder, part: frozenset[str]) -> tuple[FormationMilp, Answer]:
-    """Solve the radial feeder, then admit ties one by one where they restore load.
-
-    One MILP over all ties finds a few per cent more on some grids, but takes ten times as long.
-    """
-    ties = Ties(feeder, part)
-    taken: list[Crossing] = []
-    model = _model(feeder, part, taken)
-    best, work = model.milp.solve(_FOR_LOAD), 0
-    for _ in range(_MOST_TIES_TRIED):
-        if best.values is None:
+def _with_losses(
+    fitted: FittedFeeder, part: frozenset[str], plan: Microgrids, to_beat: float = 0.0
+) -> tuple[Microgrids, bool]:
+    """Pick up loads anew on a plan's trees until the true limits hold, and say whether they do."""
+    trees, worth, held = plan, fitted.feeder.worth, None
+    if plan.infeasible or fitted.fit(plan, may_ease=True):
+        return plan, not plan.infeasible
+    for _ in range(_MOST_FITS):
+        if to_beat and worth(plan) <= to_beat:
             break
-        plan = model.plan(best.values)
-        if not (offer := ties.next_to_try(taken, plan, only_dark=work > _WORK_FOR_TIES)):
+        fitted_to, plan = plan, _solve(fitted.feeder, part, trees, _FOR_LOAD, keeps_trees=True)
+        if plan.infeasible:
             break
-        crossing, unserved = offer
-        wider = _model(feeder, part, [*taken, crossing])
-        enough = best.objective + _LEAST_GAIN * unserved
-        if len(wider.routes) == len(model.routes) or _relaxed_optimum(wider) < enough:
-            continue
-        answer = wider.milp.solve(_FOR_LOAD, start=wider.values_of(plan))
-        work += wider.milp.highs.getInfo().simplex_iteration_count * wider.milp.highs.getNumNz()
-        if answer.objective >= enough:
-            model, best = wider, answer
-            taken.append(crossing)
-    if any(e.is_tie and e.switch != Switch.OPEN and e.ends[0] in part for e in feeder.lines):
-        # HiGHS's bound holds for the ties taken, and others might serve more.
-        best = replace(best, bound=_all_worth(feeder, part))
-    return model, best
+        if fitted.fit(plan, may_ease=False):
+            if held or worth(plan) >= _NOTABLE_LOSS * worth(fitted_to):
+                return max(plan, held or plan, key=worth), True
+            # The limits allow for the losses of a heavier plan.
+            held, to_beat = plan, max(to_beat, worth(plan) * (1 - 1e-6))
+            fitted.fit(plan, may_ease=True)
+    return held or plan, held is not None
 
 
-def _all_worth(feeder: Feeder, part: frozenset[str]) -> float:
-    loads = (load for load in feeder.loads if load.node in part and load.switch != Switch.OPEN)
-    return sum(load.weight * load.p_kw for load in loads)
-
-
-def _model(feeder: Feeder, part: frozenset[str], crossings: list[Crossing]) -> FormationMilp:
-    model = FormationMilp(feeder, part, allow_dark=True, crossings=crossings)
+def _solve(
+    feeder: Feeder,
+    part: frozenset[str],
+    start: Microgrids,
+    budget: Budget,
+    keeps_trees: bool = False,
+) -> Microgrids:
+    """With `keeps_trees`, a node stays on its route in `start`, or goes dark."""
+    model = FormationMilp(feeder, part, allow_dark=True)
     # With a budget of so few nodes, these take more time than they save.
     model.milp.highs.setOptionValue("mip_allow_restart", False)
     model.milp.highs.setOptionValue("mip_allow_cut_separation_at_nodes", False)
     model.milp.highs.setOptionValue("mip_pscost_minreliable", 0)
-    return model
-
-
-def _relaxed_optimum(model: FormationMilp) -> float:
-    model.milp.highs.setOptionValue("solve_relaxation", True)
-    optimum = model.milp.solve().objective
-    model.milp.highs.setOptionValue("solve_relaxation", False)
-    model.milp.highs.clearSolver()
-    return optimum
+    values = model.values_of(start)
+    with model.milp.holding({v: 0.0 for v in model.v if keeps_trees and not values[v]}):
+        most_load = model.milp.solve(budget, start=None if keeps_trees else values)
+        if most_load.values is None:
+            return Microgrids(infeasible="the MILP found no plan within its budget")
+        _keep_served(model, feeder, most_load.values)
+        _price_operations(model, feeder)
+        tidy = model.milp.solve(_FOR_OPERATIONS, start=most_load.values)
+    stopped = most_load.timed_out or tidy.timed_out
+    return model.plan(most_load.values if tidy.values is None else tidy.values)._replace(
+        bound=most_load.bound,
+        notes=(f"the MILP was stopped after {budget.seconds:g} s",) if stopped else (),
+    )
 
 
 def _keep_served(model: FormationMilp, feeder: Feeder, values: np.ndarray) -> None:
@@ -104,7 +105,7 @@ def _price_operations(model: FormationMilp, feeder: Feeder) -> None:
     A live node is charged for opening each closed switch beside it, and a line that stays in use
     gets the charges of both its ends back.
     """
-    closed_now = (e for e in feeder.lines if e.switch == Switch.FREE and not e.closing_operations)
+    closed_now = (e for e in feeder.lines if e.switch != Switch.CLOSED and not e.closing_operations)
     closed_at = Counter(node for line in closed_now for node in line.ends)
     gains = {}
     for route, v, loads in zip(model.routes, model.v, model.gamma, strict=True):

@@ -30,14 +30,18 @@ _ISLAND_COST = 10.0
 _EXTERNAL_WORTH = 1e3
 
 
-def to_feeder(network: Network, ties: bool) -> Feeder:
+def to_feeder(network: Network, usable: np.ndarray) -> Feeder:
+    """The edges that are not `usable` stay open."""
     demand_mva = sum(demand.mva for demand in network.demands) or 1.0
     return Feeder(
         tuple(
             FeederNode(node.name, node.vm_min_pu**2, node.vm_max_pu**2) for node in network.nodes
         ),
         tuple(_loads(network)),
-        tuple(_line(network, edge, demand_mva / abs(demand_mva), ties) for edge in network.edges),
+        tuple(
+            _line(network, edge, demand_mva / abs(demand_mva), is_usable)
+            for edge, is_usable in zip(network.edges, usable.tolist(), strict=True)
+        ),
         tuple(_generator(network, network.units[unit]) for unit in forming_units(network)),
     )
 
@@ -63,24 +67,53 @@ def to_choice(network: Network, plan: Microgrids) -> Choice:
     return Choice(closed, demand_share, infeed_share, mode, unit_mva)
 
 
+def to_microgrids(
+    network: Network, feeder: Feeder, choice: Choice, part: frozenset[str]
+) -> Microgrids:
+    """The nearest to a choice that the MILP can express, in one part of the feeder."""
+    flow = radial_flow(network, choice)
+    live = {node for node in flow.order if network.nodes[node].name in part}
+    names, formers = (
+        {network.nodes[node].name for node in live},
+        {flow.former[node] for node in live},
+    )
+    output_mw = np.where(
+        np.isnan(choice.unit_mva), [u.own_mva for u in network.units], choice.unit_mva
+    ).real
+    most_mw = [max(_follower_mva(network, unit).real, 1e-9) for unit in network.units]
+    follows = (choice.unit_mode != Mode.OFF) & ~np.isin(range(len(most_mw)), list(formers))
+    unit_share = follows * (output_mw / most_mw).clip(0, 1)
+    shares = np.r_[
+        choice.demand_share, choice.infeed_share, unit_share, np.ones(len(network.nodes))
+    ]
+    served = (
+        (k, 1.0 if load.switch == Switch.CLOSED else share * (share >= load.least_share))
+        for k, (load, share) in enumerate(zip(feeder.loads, shares.tolist(), strict=True))
+        if load.node in names and load.switch != Switch.OPEN
+    )
+    return Microgrids(
+        closed=tuple(int(flow.parent_edge[node]) for node in flow.fed if node in live),
+        served=tuple((load, share) for load, share in served if share),
+        forming=tuple(k for k, unit in enumerate(forming_units(network)) if unit in formers),
+    )
+
+
 def forming_units(network: Network) -> list[int]:
     return [k for k, unit in enumerate(network.units) if unit.external or unit.can_form]
 
 
-def _line(network: Network, edge: Edge, usual_direction: complex, ties: bool) -> FeederLine:
+def _line(network: Network, edge: Edge, usual_direction: complex, is_usable: bool) -> FeederLine:
     # The current limit allows more power at a higher voltage. The power flow has the last word.
     kva = KW_PER_MW * edge.limit_mva * max((unit.vm_pu for unit in network.units), default=1.0)
     limits = [FlowLimit(sign * usual_direction, kva) for sign in (1, -1) if math.isfinite(kva)]
-    is_tie = edge.switchable and not edge.normally_closed
     switch = Switch.FREE if edge.switchable else Switch.CLOSED
     return FeederLine(
         (network.nodes[edge.one].name, network.nodes[edge.other].name),
         2 * edge.z_pu.real / KW_PER_MW,
         2 * edge.z_pu.imag / KW_PER_MW,
-        Switch.OPEN if is_tie and not ties else switch,
+        switch if is_usable else Switch.OPEN,
         ratio=edge.ratio**2,
         limits=(*limits, *[FlowLimit(-1, 0.0)] * edge.one_way),
-        is_tie=is_tie,
         closing_operations=0 if edge.closed else edge.operations,
     )
 

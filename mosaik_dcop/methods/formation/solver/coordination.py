@@ -1,7 +1,7 @@
 """The agents of Fig. 2: local agents discover the state, and regional agents plan from it."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,13 +50,12 @@ def coordinate(
     scheme: Scheme,
     planner: PlanPart,
     links: Links | None = None,
-    sites: Mapping[str, str] | None = None,
 ) -> Agreement:
     # The regional agents of one part all solve the same MILP. Real ones would do so in parallel;
     # here they run in turn, so the cache solves identical inputs only once.
     program = functools.partial(_agent, scheme=scheme, planner=functools.cache(planner))
     neighbours = nx.Graph(line.ends for line in feeder.lines).adj
-    outcome = run_agents(program, split_knowledge(feeder), neighbours, links, sites)
+    outcome = run_agents(program, split_knowledge(feeder), neighbours, links)
     parts = {part: plan for plans, _ in outcome.results.values() for part, plan in plans.items()}
     plan = Microgrids.joined(Microgrids(*parts[part]) for part in sorted(parts))
     return Agreement(plan, max(count for _, count in outcome.results.values()), outcome.traffic)

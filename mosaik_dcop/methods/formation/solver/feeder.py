@@ -59,7 +59,6 @@ class FeederLine(NamedTuple):
     ratio: float = 1.0
     """With no load, the level at the second end is that at the first divided by this."""
     limits: tuple[FlowLimit, ...] = ()
-    is_tie: bool = False
     closing_operations: int = 0
     """Zero where it is closed now."""
 
@@ -133,11 +132,6 @@ class Feeder:
         usable = (line.ends for line in self.lines if line.switch != Switch.OPEN)
         part = named_components((bus.name for bus in self.buses), usable)
         return frozenset(name for name in part if part[name] == part[node])
-
-    def sections(self) -> dict[str, int]:
-        """Per node, a number that it shares with those that it can reach without a tie."""
-        usable = (e.ends for e in self.lines if e.switch != Switch.OPEN and not e.is_tie)
-        return named_components((bus.name for bus in self.buses), usable)
 
     def worth(self, plan: Microgrids) -> float:
         """Eq. 20."""

@@ -7,12 +7,11 @@ ratings and the voltage limit into knapsack rows and needs no slack variables (E
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
 
 import numpy as np
 
 from mosaik_dcop.methods.formation.solver.feeder import Feeder, FeederLoad, Microgrids, Switch
-from mosaik_dcop.methods.formation.solver.routes import Crossing, find_routes
+from mosaik_dcop.methods.formation.solver.routes import find_routes
 from mosaik_dcop.methods.formation.solver.sums import Sum, SumRows, combined
 from mosaik_dcop.methods.milp import Milp
 
@@ -26,17 +25,11 @@ _NEGLIGIBLE_SHARE = 1e-6
 class FormationMilp:
     """The MILP for one connected part of a feeder."""
 
-    def __init__(
-        self,
-        feeder: Feeder,
-        part: frozenset[str],
-        allow_dark: bool,
-        crossings: Collection[Crossing] = (),
-    ) -> None:
+    def __init__(self, feeder: Feeder, part: frozenset[str], allow_dark: bool) -> None:
         self.milp = Milp()
         for heuristic in _IDLE_HEURISTICS:
             self.milp.highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
-        self.routes = find_routes(feeder, part, crossings)
+        self.routes = find_routes(feeder, part)
         self.v = [self.milp.binary() for _ in self.routes]
         self.gamma: list[dict[int, int]] = []
         """Per route, the variable of each load at its end."""
