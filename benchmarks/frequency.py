@@ -138,7 +138,7 @@ class JumpingRuns(Runs):
 
 def jump_rows() -> Iterator[list[Any]]:
     with mock.patch.object(stability, "Runs", JumpingRuns):
-        test = stability.run_test(load_scenario("ieee30-dispatch", {"loads": []}), 100)
+        test = stability.run_test(load_scenario("ieee30-dispatch", {"loads": []}), open_loop=True)
     for row in test.summary.query("noise > 0").itertuples():
         yield [row.noise, f"{row.p50_hz:.4f}", f"{row.largest_hz:.4f}", row.runs_within_limit]
 

@@ -17,7 +17,12 @@ from mosaik_dcop.cli.printing import progress_callback, show, show_frame, show_t
 
 def stability(
     scenario: ScenarioArgument,
-    runs: Annotated[int, typer.Option(help="How many, at each level of noise.")] = 100,
+    runs: Annotated[
+        int | None, typer.Option(help="At each level of noise. Default: 5; in an open loop 100.")
+    ] = None,
+    open_loop: Annotated[
+        bool, typer.Option("--open-loop", help="As in the paper, the agents never see the noise.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(help="Default: a new folder under results/.")] = None,
     limit_hz: Annotated[float, typer.Option(help="The largest deviation that passes.")] = 0.05,
     settings: SetOption = None,
@@ -36,7 +41,7 @@ def stability(
     out = out or default_folder(f"{checked.path.stem}-stability", force)
     earlier_manifest(out, "stability-test", force)
     with progress_callback() as on_progress:
-        test = run_test(checked, runs, limit_hz, on_progress)
+        test = run_test(checked, runs, limit_hz, on_progress, open_loop)
     show_title(checked.path.stem, report.describe_test(test))
     notes = report.remarks(test)
     if test.verdict != "not tested":

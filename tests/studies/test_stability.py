@@ -32,15 +32,15 @@ def scenario(dispatch=(), **keys):
     } | keys
 
 
-def play(net, runs=1, **keys):
+def play(net, runs=1, open_loop=False, **keys):
     with given(net):
-        return run_test(load_scenario(scenario(**keys)), runs)
+        return run_test(load_scenario(scenario(**keys)), runs, open_loop=open_loop)
 
 
 @pytest.mark.slow
 def test_loads_are_drawn_with_the_papers_spread_which_stops_growing_at_the_horizon():
     dispatch = {"discount": 0.9, "horizon": 2}
-    (runs,) = play(one_bus(16, 9, 25), 400, dispatch=dispatch, duration="4min").variants
+    (runs,) = play(one_bus(16, 9, 25), 400, True, dispatch=dispatch, duration="4min").variants
     # Droop alone: at the end of a slow ramp, each MW has cost 50 Hz · 0.05 / 100.
     extra_mw = -runs.deviation_hz[:, 59::60] / 0.025
     sigma_mw = (1 - 0.9 ** np.array([0, 1, 2, 2])) * np.sqrt(16 + 9 + 25)
@@ -48,6 +48,18 @@ def test_loads_are_drawn_with_the_papers_spread_which_stops_growing_at_the_horiz
     assert abs(extra_mw[runs.noise == 1].mean(axis=0)).max() < 3 * sigma_mw.max() / 20
     assert extra_mw[runs.noise == 2] == pytest.approx(2 * extra_mw[runs.noise == 1], abs=2e-3)
     assert abs(extra_mw[0]).max() < 1e-4
+
+
+def test_in_the_closed_loop_the_agents_take_over_what_they_have_measured():
+    def extra_mw(open_loop):
+        keys = {"dispatch": {"discount": 0.8, "step_mw": 0.1}, "duration": "40min", "step": "10min"}
+        (runs,) = play(one_bus(16, 9, 25), 1, open_loop, **keys).variants
+        # Droop alone: at the end of a slow ramp, each MW that is not dispatched costs 0.025 Hz.
+        return -runs.deviation_hz[1:, 179::180] / 0.025
+
+    drawn_mw = extra_mw(open_loop=True)
+    assert abs(drawn_mw[:, 1:]).min() > 0.1
+    assert extra_mw(open_loop=False) == pytest.approx(np.diff(drawn_mw, prepend=0), abs=0.02)
 
 
 @pytest.mark.parametrize("step", ["1min", "10s"])
@@ -163,6 +175,8 @@ def test_the_command_replaces_only_its_own_files_and_only_when_forced(command, t
     assert status == 2 and "--force" in printed
     assert command("one.yaml", "--out", str(out), "--runs", "1", "--force")[0] == 0
     assert json.loads((out / "stability-test.json").read_text())["verdict"] == "pass"
+    assert "100 runs" in command("one.yaml", "--out", str(out), "--open-loop", "--force")[1]
+    assert json.loads((out / "stability-test.json").read_text())["open_loop"]
     assert (out / "notes.txt").read_text() == "mine"
     for foreign in (tmp_path, out / "notes.txt"):
         assert command("one.yaml", "--out", str(foreign), "--force")[0] == 2

@@ -30,7 +30,11 @@ def describe_test(test: StabilityTest) -> str:
         wording.duration(steps * schedule.step_s)
         for steps in (schedule.steps, schedule.steps_per_interval)
     )
-    return f"{wording.counted(runs, 'run')} of {span} at each noise, a schedule every {interval}"
+    loop = "open" if test.open_loop else "closed"
+    return (
+        f"{wording.counted(runs, 'run')} of {span} at each noise, a schedule every {interval}, "
+        f"{loop} loop"
+    )
 
 
 def overview(test: StabilityTest) -> pd.DataFrame:

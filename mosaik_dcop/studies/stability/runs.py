@@ -2,14 +2,16 @@
 
 This is section 9.1 of Fioretto et al. (2017). In period t a load that is scheduled at μ MW is drawn
 from a normal distribution with σ = noise · (1 − αᵗ) · √μ, where α is the dispatch's discount.
+The paper's loop is open. In the closed one, each run's agents measure its loads and dispatch again.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from mosaik_dcop.plant.checks import Checks
 from mosaik_dcop.plant.frequency import swing
 from mosaik_dcop.plant.frequency.islands import (
     STANDSTILL,
@@ -19,7 +21,8 @@ from mosaik_dcop.plant.frequency.islands import (
     at_rest,
     drive_of,
 )
-from mosaik_dcop.protocol import Mode
+from mosaik_dcop.protocol import Conditions, Mode
+from mosaik_dcop.studies.stability.redispatch import Redispatch
 from mosaik_dcop.studies.stability.schedule import Schedule, Scheduled
 
 NOISES = (1, 2)
@@ -35,7 +38,7 @@ class Runs:
     schedule, and for any `count`.
     """
 
-    def __init__(self, schedule: Schedule, count: int, seed: int) -> None:
+    def __init__(self, schedule: Schedule, count: int, seed: int, open_loop: bool) -> None:
         self.schedule, self._count, self._seed = schedule, count, seed
         self._grid = grid = schedule.plant.grid
         self._frequency = Frequency(grid)
@@ -43,6 +46,8 @@ class Runs:
         self._frequency.is_stiff &= ~np.array(is_machine, bool)
         self.noise = np.repeat([0, *NOISES], [1] + [count] * len(NOISES))
         self.number = np.r_[0, np.tile(np.arange(count), len(NOISES))]
+        checks, closed = Checks(grid), () if open_loop else range(1, len(self.noise))
+        self._loops = {run: Redispatch(schedule, checks) for run in closed}
 
         steps, step_s = schedule.steps, schedule.step_s
         self._parts = max(min(int(step_s / _SHORTEST_SAMPLE_S), _MOST_SAMPLES // steps), 1)
@@ -67,6 +72,8 @@ class Runs:
         """How far `_power_mw` still has to ramp to reach the latest schedule."""
         self._error_mw = np.zeros(shape)
         """What the drawn loads add to each source's output."""
+        self._moved_mw = np.zeros(shape)
+        """What the run's own dispatch adds to each source's reference."""
         self._offset_mw = np.zeros(shape[1])
         """Each source's output in the plan's power flow less its set-point; added to references."""
 
@@ -93,6 +100,11 @@ class Runs:
         if not islands:
             return
         self.has_swung = True
+        period, into = divmod(step, self.schedule.steps_per_interval)
+        if self._loops and (into == 0 or now.is_new_plan or jumps.any()):
+            # By now the loads have reached the values that were drawn for the period before.
+            for run, measured, _ in self._drawn(period - 1, dynamics, islands):
+                self._moved_mw[run] = self._loops[run].decide(was.plan, dynamics, measured)
         start_mw, end_mw = self._ramps(step, now, drive, islands, jumps)
         # A limit that moves with a profile must not cut the ramp short.
         earlier = drive_of(was.plan, was.flow, was.conditions)
@@ -144,13 +156,13 @@ class Runs:
         drive[swing.SET] += self._offset_mw
 
         def goal_mw() -> np.ndarray:
-            return drive[_RAMPED] + self._error_mw[:, None] * [[0], [1]]
+            return drive[_RAMPED] + np.stack((self._moved_mw, self._error_mw), axis=1)
 
         start_mw = self._power_mw
         if jumps.any():
             self._error_mw = self._draw(period - (into == 0), now.dynamics, islands)
             start_mw[:, :, jumps], self._lag_mw[:, :, jumps] = goal_mw()[:, :, jumps], 0
-        if into == 0:
+        if into == 0 or (self._loops and (now.is_new_plan or jumps.any())):
             self._error_mw = self._draw(period, now.dynamics, islands)
         if into == 0 or now.is_new_plan:
             self._lag_mw = goal_mw() - start_mw
@@ -161,25 +173,32 @@ class Runs:
         self, period: int, dynamics: StepDynamics, islands: list[SynchronousIsland]
     ) -> np.ndarray:
         """What a period's loads add to each source's output in the AC power flow."""
+        error_mw, operation = np.zeros_like(self._error_mw), self.schedule.plant.operation
+        for run, conditions, shares in self._drawn(period, dynamics, islands):
+            self.draws += len(shares)
+            self.clipped_draws += int((abs(shares) > 1).sum())
+            plan = self._loops[run].on(dynamics.plan) if self._loops else dynamics.plan
+            perturbed = operation.settle(plan, conditions)[1]
+            error_mw[run] = (perturbed.source_mva - dynamics.flow.source_mva).real
+        return error_mw
+
+    def _drawn(
+        self, period: int, dynamics: StepDynamics, islands: list[SynchronousIsland]
+    ) -> Iterator[tuple[int, Conditions, np.ndarray]]:
+        """Each noisy run, its loads in a period, and the shares by which those were perturbed."""
         options, flow = self.schedule.options, dynamics.flow
-        error_mw = np.zeros_like(self._error_mw)
         uncertainty = 1 - options.discount ** min(max(period, 0), options.horizon)
         drawn = np.isin(flow.bus_island[self._grid.model.loads.bus], [i.former for i in islands])
         drawn &= flow.load_mva.real > 0
         if not (uncertainty and drawn.any()):
-            return error_mw
+            return
         normal = np.random.default_rng([self._seed, period]).normal(size=(self._count, len(drawn)))
         spread = uncertainty / np.sqrt(np.where(drawn, flow.load_mva.real, np.inf))
-        for run in np.flatnonzero(~self.collapsed & (self.noise > 0)):
+        for run in np.flatnonzero(~self.collapsed & (self.noise > 0)).tolist():
             share = self.noise[run] * spread * normal[self.number[run]]
-            self.draws += int(drawn.sum())
-            self.clipped_draws += int((abs(share) > 1).sum())
             # Clip at -100 % so that no load turns into a source, and at +100 % to keep the mean.
             load_mva = dynamics.conditions.load_mva * (1 + share.clip(-1, 1))
-            conditions = replace(dynamics.conditions, load_mva=load_mva)
-            perturbed = self.schedule.plant.operation.settle(dynamics.plan, conditions)[1]
-            error_mw[run] = (perturbed.source_mva - flow.source_mva).real
-        return error_mw
+            yield run, replace(dynamics.conditions, load_mva=load_mva), share[drawn]
 
     def _swing(
         self, run: int, step: int, drive: np.ndarray, members: np.ndarray, response: swing.Response

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mosaik_dcop.controller.controller import Controller
-from mosaik_dcop.methods.dispatch.loop.island import interval_s
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
 from mosaik_dcop.plant.frequency.islands import StepDynamics
 from mosaik_dcop.plant.plant import Plant
@@ -32,8 +31,12 @@ class Schedule:
     def __init__(self, scenario: Scenario, plant: Plant, demand_response: bool) -> None:
         self._scenario, self.plant, self.demand_response = scenario, plant, demand_response
         self.options = scenario.controller.dispatch or DispatchSettings()
+        self.redispatch_settings = scenario.controller.model_copy(
+            update={"method": "none", "dispatch": self._options(demand_response)}
+        )
+        """Beside no method of its own, dispatch takes the plan that it is shown as given."""
         self.steps, self.step_s = scenario.steps, scenario.step
-        self.steps_per_interval = round(interval_s(plant.model, self.options) / self.step_s)
+        self.steps_per_interval = round(self.options.interval_s(self.step_s) / self.step_s)
         (conditions,) = plant.forecast([0.0])
         at_rest = StepDynamics(*plant.operation.settle(plant.model.normal, conditions), conditions)
         self.start = Scheduled(at_rest, True, 1.0)
@@ -52,11 +55,14 @@ class Schedule:
             assert plant.frequency.before is not None
             yield Scheduled(plant.frequency.before, is_new_plan, math.prod(scales), trips)
 
+    def _options(self, demand_response: bool) -> DispatchSettings:
+        return self.options.model_copy(update={"demand_response": demand_response})
+
     def _controller(self, demand_response: bool) -> Controller:
         settings = self._scenario.controller
         changes = {
             "method": "dispatch" if settings.method == "none" else settings.method,
-            "dispatch": self.options.model_copy(update={"demand_response": demand_response}),
+            "dispatch": self._options(demand_response),
         }
         return Controller(
             self.plant.model, settings.model_copy(update=changes), self._scenario.seed

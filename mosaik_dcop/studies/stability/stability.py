@@ -18,6 +18,8 @@ from mosaik_dcop.studies.stability.runs import Runs
 from mosaik_dcop.studies.stability.schedule import Schedule
 
 MOST_RUNS = 10_000
+_USUAL_RUNS = {True: 100, False: 5}
+"""By whether the loop is open. In the closed one, every run needs dispatches of its own."""
 PERCENTILES = (50, 95, 99)
 
 
@@ -27,6 +29,7 @@ class StabilityTest:
     limit_hz: float
     variants: tuple[Runs, ...]
     """The runs without demand response, then those with it if any load is flexible."""
+    open_loop: bool
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -58,10 +61,13 @@ class StabilityTest:
 
 def run_test(
     scenario: Scenario,
-    runs: int,
+    runs: int | None = None,
     limit_hz: float = 0.05,
     on_step: Callable[[int, int], None] = lambda done, total: None,
+    open_loop: bool = False,
 ) -> StabilityTest:
+    """With `open_loop`, as in the paper, the agents never learn of the noise."""
+    runs = _USUAL_RUNS[open_loop] if runs is None else runs
     if not 1 <= runs <= MOST_RUNS:
         raise InputError(f"--runs is {runs}; give a number from 1 to {MOST_RUNS:,}")
     if not 0 < limit_hz < math.inf:
@@ -74,15 +80,17 @@ def run_test(
     variants, done = [], itertools.count(1)
     with blaming(scenario):
         for demand_response, plant in zip((False, True), plants, strict=False):
-            variants.append(Runs(Schedule(scenario, plant, demand_response), runs, scenario.seed))
+            schedule = Schedule(scenario, plant, demand_response)
+            variants.append(Runs(schedule, runs, scenario.seed, open_loop))
             variants[-1].play(lambda: on_step(next(done), scenario.steps * len(plants)))
-    return StabilityTest(scenario, limit_hz, tuple(variants))
+    return StabilityTest(scenario, limit_hz, tuple(variants), open_loop)
 
 
 def write_tables(test: StabilityTest, folder: Path) -> None:
     content = {
         "name": test.scenario.path.stem,
         "limit_hz": test.limit_hz,
+        "open_loop": test.open_loop,
         "verdict": test.verdict,
         "summary": test.summary.to_dict("records"),
         "scenario": test.scenario.document(),

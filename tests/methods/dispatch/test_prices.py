@@ -125,7 +125,7 @@ def test_an_option_of_another_algorithm_is_pointed_out():
 
 
 def test_one_price_update_still_gives_a_schedule_and_a_bound():
-    case = random_case(1)
+    case = random_case(1, congestion=1)
     rushed, full = solve(case, iterations=1), solve(case)
     assert judged_welfare(case, rushed.plan) == pytest.approx(rushed.objective)
     assert rushed.bound > full.bound

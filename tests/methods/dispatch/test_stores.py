@@ -51,6 +51,7 @@ def test_an_island_stores_the_sun_for_the_night(tmp_path):
     net = one_bus(0.5, external=True, infeed_mw=1.5)
     results = dispatch(tmp_path, net, "sgen.0.scaling", [1, 1, 0, 0], sources, **keys)
     assert made_mw(results, "store")[:2] == pytest.approx(-1, abs=0.06)
+    assert made_mw(results, "diesel")[:2].max() < 0.01
     assert made_mw(results, "store")[2:].min() > 0.1
 
 

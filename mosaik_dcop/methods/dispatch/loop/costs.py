@@ -35,12 +35,6 @@ def curves_of(model: GridModel, now: Conditions) -> list[Curve]:
     ]
 
 
-def slopes_per_mwh(curve: Curve) -> np.ndarray:
-    """Of its stretches; a single 0 where there is no curve."""
-    step_mw, rise = np.diff(curve or ((0, 0), (1, 0)), axis=0).T
-    return rise / step_mw
-
-
 def is_store(model: GridModel) -> np.ndarray:
     """Per source, whether it charges, within a known capacity."""
     return model.stores.recharges if model.stores else np.zeros(len(model.sources), bool)

@@ -1,133 +1,158 @@
-"""One live island over the horizon: what is in it, and what dispatch may move."""
+"""Deal out one live island's data and meter readings, bus by bus, and collect the set-points.
 
-import math
-from dataclasses import dataclass
+Nothing here is summed or compared across buses. That is left to the agents.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from mosaik_dcop.errors import InputError
-from mosaik_dcop.methods.dispatch.loop.costs import Curve, costs_of, curves_of
+from mosaik_dcop.methods.dispatch.loop.costs import costs_of, curves_of, is_store
+from mosaik_dcop.methods.dispatch.loop.inputs import (
+    BranchMeter,
+    BusMeters,
+    CommonTerms,
+    OwnData,
+    OwnLoad,
+    OwnSource,
+    OwnStore,
+    SetPoints,
+)
+from mosaik_dcop.methods.dispatch.loop.placement import Placement
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
-from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
-
-_LEVELS = 1000
-_LEVELS_PER_UNIT = 20
-_LEVELS_PER_RAMP = 5
-_MOST_LEVELS = 50_000
-_MOST_CHOSEN_LEVELS = 1_000_000
+from mosaik_dcop.protocol import BRANCH_KINDS, GridModel, Mode, Observation, Plan, Violation
 
 
-@dataclass(frozen=True, eq=False)
 class DispatchIsland:
-    """`buses`, `branches`, `sources`, `loads` and `infeeds` are positions in the model. The other
-    arrays run along one of those, and then along the periods."""
+    def __init__(
+        self,
+        model: GridModel,
+        placement: Placement,
+        former: int,
+        moves: np.ndarray,
+        base: Plan,
+    ) -> None:
+        """`moves` marks the sources that dispatch may set. `base` holds the most it may serve."""
+        self._model, self.placement, self._former, self._base = model, placement, former, base
+        self._source_bus = np.array([source.bus for source in model.sources], int)
+        self._moves = moves | (np.arange(len(moves)) == former)
+        # Off the grid, an energy plan has set the stores' outputs already.
+        self._is_scheduled = is_store(model) & self._moves
+        self._is_scheduled &= model.sources[former].external or not model.rationing
+        # A store can take up the infeed for which a switching method had no use.
+        has_store = np.isin(self._source_bus[self._is_scheduled], list(placement.names)).any()
+        self._infeed_share = np.ones(len(model.infeeds)) if has_store else base.infeed_share
+        self._sources = _by_bus(self._source_bus, np.flatnonzero(self._moves).tolist())
+        self._loads = _by_bus(model.loads.bus, range(len(model.loads)))
+        self._infeeds = _by_bus(model.infeeds.bus, range(len(model.infeeds)))
 
-    model: GridModel
-    former: int
-    buses: np.ndarray
-    branches: np.ndarray
-    sources: np.ndarray
-    low_mw: np.ndarray
-    high_mw: np.ndarray
-    start_mw: np.ndarray
-    ramp_mw: np.ndarray
-    may_stop: np.ndarray
-    cost: np.ndarray
-    """[source, period, (c0, c1, c2, e, f)]. Only c1 changes with time."""
-    curves: list[Curve]
-    is_steered: np.ndarray
-    """The source's cost is no real one, but keeps a store near its schedule."""
-    loads: np.ndarray
-    demand_mw: np.ndarray
-    flexible: np.ndarray
-    sheddable: np.ndarray
-    infeeds: np.ndarray
-    infeed_mw: np.ndarray
-    discount: np.ndarray
-    size_mw: float
-    step_mw: float
+    def data(
+        self, seen: Observation, start_mw: np.ndarray, options: DispatchSettings
+    ) -> dict[str, OwnData]:
+        model, base, now = self._model, self._base, seen.conditions
+        periods, interval_s = (now, *seen.forecast), options.interval_s(model.step_s)
+        former = model.sources[self._former]
+        terms = CommonTerms(options, len(periods), interval_s / 3600, former.name, former.external)
 
-    @property
-    def name(self) -> str:
-        return self.model.sources[self.former].name
+        def by_period(field: str) -> np.ndarray:
+            return np.array([getattr(each, field).real for each in periods]).T
 
+        usable = np.array([[1.0 if s.external else 1 - base.reserve] for s in model.sources])
+        high_mw = usable * by_period("source_p_max_mw")
+        low_mw = np.minimum(by_period("source_p_min_mw"), high_mw)
+        cost = np.stack([costs_of(model, each) for each in periods], axis=1)
+        curves = curves_of(model, now)
 
-def read_island(
-    model: GridModel,
-    seen: Observation,
-    base: Plan,
-    former: int,
-    start_mw: np.ndarray,
-    keeps_profile: np.ndarray,
-    options: DispatchSettings,
-) -> DispatchIsland:
-    """The island of a forming source. `base` holds the most that dispatch may serve."""
-    inside, now = seen.flow.bus_island == former, seen.conditions
-    # The output of a second external grid follows from the power flow.
-    moves = [inside[s.bus] and s.controllable and not s.external for s in model.sources]
-    sources = np.union1d(np.flatnonzero(moves & now.source_available & ~keeps_profile), former)
-    units = [model.sources[each] for each in sources]
-    ramp_mw = np.array([unit.ramp_mw_per_min for unit in units]) * interval_s(model, options) / 60
-    periods = (now, *seen.forecast) if np.isfinite(ramp_mw).any() else (now,)
-    loads, infeeds = (
-        np.flatnonzero(inside[model.loads.bus]),
-        np.flatnonzero(inside[model.infeeds.bus]),
-    )
-    demand_mw = np.array([each.load_mva.real[loads] for each in periods]).T
-    infeed_mw = np.array(
-        [(each.infeed_mva.real * base.infeed_share)[infeeds] for each in periods]
-    ).T
-    usable = np.array([[1.0 if unit.external else 1 - base.reserve] for unit in units])
-    high_mw = usable * np.array([each.source_p_max_mw[sources] for each in periods]).T
-    low_mw = np.minimum(np.array([each.source_p_min_mw[sources] for each in periods]).T, high_mw)
-    flexible = np.nan_to_num(model.loads.flexible[loads]) * options.demand_response
-    rated_mw = high_mw[[not unit.external for unit in units]].max(axis=1)
-    drawn_mw, fed_mw = abs(demand_mw).sum(axis=0).max(), abs(infeed_mw).sum(axis=0).max()
-    made_mw = abs(np.nansum(seen.flow.source_mva.real[sources]))  # with no load, still the losses
-    size_mw = max(drawn_mw, fed_mw, made_mw, rated_mw[np.isfinite(rated_mw)].sum() / 4, 1e-6)
-    if options.step_mw and size_mw > _MOST_CHOSEN_LEVELS * options.step_mw:
-        raise InputError(
-            f"controller.dispatch.step_mw: {options.step_mw:g} is too fine for the {size_mw:.3g} "
-            f"MW in the island of {model.sources[former].name}; choose a larger step, or none"
+        def source(k: int) -> OwnSource:
+            unit, store = model.sources[k], None
+            if self._is_scheduled[k] and model.stores and now.source_stored_mwh is not None:
+                stores = now.source_stored_mwh, model.stores.capacity_mwh, model.stores.efficiency
+                store = OwnStore(*(float(each[k]) for each in stores))
+            ranges = low_mw[k], high_mw[k], start_mw[k], unit.ramp_mw_per_min * interval_s / 60
+            may_stop = base.source_mode[k] == Mode.OFF
+            return OwnSource(unit, k == self._former, *ranges, may_stop, cost[k], curves[k], store)
+
+        demand_mw, rows = by_period("load_mva"), model.loads
+        columns = (
+            np.where(now.load_forced < 0, base.load_share, seen.plan.load_share),
+            seen.plan.load_share,
+            np.nan_to_num(rows.flexible) * options.demand_response,
+            np.nan_to_num(rows.utility_alpha),
+            rows.utility_beta,
+            rows.priority,
+            rows.critical,
+            rows.switchable & (now.load_forced < 0) & (demand_mw[:, 0] > 0),
         )
-    movers = np.count_nonzero(flexible) + np.count_nonzero(infeed_mw.max(axis=1) > 0)
-    conducting = model.conducting(seen.plan.switch_closed)
-    return DispatchIsland(
-        model=model,
-        former=former,
-        buses=np.flatnonzero(inside),
-        branches=np.flatnonzero(conducting & inside[model.branches.from_bus]),
-        sources=sources,
-        low_mw=low_mw,
-        high_mw=high_mw,
-        start_mw=start_mw[sources],
-        ramp_mw=ramp_mw,
-        may_stop=base.source_mode[sources] == Mode.OFF,
-        cost=np.stack([costs_of(model, each)[sources] for each in periods], axis=1),
-        curves=[curve for k, curve in enumerate(curves_of(model, now)) if k in sources],
-        is_steered=np.zeros(len(sources), bool),
-        loads=loads,
-        demand_mw=demand_mw,
-        flexible=flexible,
-        sheddable=(model.loads.switchable & (now.load_forced < 0))[loads] & (demand_mw[:, 0] > 0),
-        infeeds=infeeds,
-        infeed_mw=infeed_mw,
-        discount=options.discount ** np.arange(len(periods)),
-        size_mw=size_mw,
-        step_mw=options.step_mw or _suitable_step_mw(size_mw, int(movers), ramp_mw.min()),
-    )
+        loads = list(map(OwnLoad, demand_mw, *(each.tolist() for each in columns)))
+        infeed_mw = by_period("infeed_mva") * self._infeed_share[:, None]
+        return {
+            name: OwnData(
+                self.placement.places[bus],
+                terms,
+                tuple(map(source, self._sources[bus])),
+                tuple(loads[k] for k in self._loads[bus]),
+                tuple(infeed_mw[k] for k in self._infeeds[bus]),
+            )
+            for bus, name in self.placement.names.items()
+        }
+
+    def meters(self, seen: Observation, stated_percent: np.ndarray) -> dict[str, BusMeters]:
+        model, flow, count = self._model, seen.flow, len(self._model.buses)
+        made_mw, lost_mw = flow.source_mva.real, (flow.branch_from_mva + flow.branch_to_mva).real
+        fed_mw = np.bincount(model.infeeds.bus, flow.infeed_mva.real, count)
+        fed_mw = fed_mw - np.bincount(model.loads.bus, flow.load_mva.real, count)
+        sink_mw = model.buses.fixed_mva.real * flow.vm_pu**2
+        sink_mw -= np.bincount(self._source_bus, made_mw * ~self._moves, count)
+        lines = self.placement.lines
+        for end in (model.branches.from_bus, model.branches.to_bus):
+            sink_mw += np.bincount(end[lines], lost_mw[lines] / 2, count)
+        at_branch: dict[int, list[Violation]] = defaultdict(list)
+        at_bus: dict[int, list[Violation]] = defaultdict(list)
+        for each in seen.objections:
+            if each.kind in BRANCH_KINDS:
+                at_branch[each.position].append(each)
+            else:
+                at_bus[each.bus].append(each)
+        onward_mva = ((flow.branch_from_mva - flow.branch_to_mva) / 2).tolist()
+        percents = np.c_[flow.branch_loading_percent, seen.limits.branch_percent, stated_percent]
+
+        def branch(k: int, bus: int) -> BranchMeter:
+            inflow_mva = onward_mva[k] if model.branches.to_bus[k] == bus else -onward_mva[k]
+            percent, limit, stated = percents[k].tolist()
+            return BranchMeter(inflow_mva, percent, limit, stated, tuple(at_branch[k]))
+
+        return {
+            self.placement.names[bus]: BusMeters(
+                float(flow.vm_pu[bus]),
+                tuple(float(made_mw[k]) for k in self._sources[bus]),
+                float(fed_mw[bus]),
+                float(sink_mw[bus]),
+                tuple(branch(k, bus) for k in branches),
+                tuple(at_bus[bus]),
+            )
+            for bus, branches in self.placement.branches.items()
+        }
+
+    def enter(self, found: Mapping[str, SetPoints | None], plan: Plan, prices: np.ndarray) -> None:
+        """Write each agent's set-points into `plan`, and its price into `prices`."""
+        base = self._base
+        for bus, name in self.placement.names.items():
+            if (own := found[name]) is None:
+                prices[bus] = np.nan
+                continue
+            prices[bus] = own.price_per_mwh
+            for k, *shares in zip(self._loads[bus], own.load_share, own.load_response, strict=True):
+                plan.load_share[k], plan.load_response[k] = shares
+            for k, share in zip(self._infeeds[bus], own.infeed_share, strict=True):
+                plan.infeed_share[k] = self._infeed_share[k] * share
+            for k, p_mw in zip(self._sources[bus], own.source_mw, strict=True):
+                plan.source_p_mw[k] = p_mw
+                plan.source_mode[k] = base.source_mode[k] or (Mode.FOLLOWING if p_mw else Mode.OFF)
 
 
-def interval_s(model: GridModel, options: DispatchSettings) -> float:
-    """Dispatch can act only at a step, so its period is a whole number of them."""
-    return model.step_s * max(math.ceil((options.interval or 0) / model.step_s - 1e-9), 1)
-
-
-def _suitable_step_mw(size_mw: float, movers: int, slowest_ramp_mw: float) -> float:
-    """1, 2 or 5 times a power of ten, fine enough for the small units and the slow ones."""
-    fine_mw = min(
-        size_mw / max(_LEVELS, _LEVELS_PER_UNIT * movers), slowest_ramp_mw / _LEVELS_PER_RAMP
-    )
-    fine_mw = max(fine_mw, size_mw / _MOST_LEVELS)
-    decade = 10.0 ** math.floor(math.log10(fine_mw))
-    return decade * max(each for each in (1, 2, 5) if each == 1 or each * decade <= fine_mw)
+def _by_bus(buses: np.ndarray, positions: Iterable[int]) -> dict[int, list[int]]:
+    found, bus_of = defaultdict(list), buses.tolist()
+    for position in positions:
+        found[bus_of[position]].append(position)
+    return found

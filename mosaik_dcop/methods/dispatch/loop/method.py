@@ -1,24 +1,40 @@
 """Dispatch on a rolling horizon: plan ahead in every live island, and apply the first period."""
 
 from collections.abc import Generator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from mosaik_dcop.agents import Traffic
+from mosaik_dcop.agents import Team, Traffic
 from mosaik_dcop.controller.method import Method, Proposal, Situation
 from mosaik_dcop.dcop.kernels import Kernel
+from mosaik_dcop.methods.dispatch.loop.agent import DispatchAgent
 from mosaik_dcop.methods.dispatch.loop.costs import economics, is_store, warn_of_missing_costs
-from mosaik_dcop.methods.dispatch.loop.island import interval_s, read_island
-from mosaik_dcop.methods.dispatch.loop.placement import with_bus_sites
+from mosaik_dcop.methods.dispatch.loop.inputs import SetPoints
+from mosaik_dcop.methods.dispatch.loop.island import DispatchIsland
+from mosaik_dcop.methods.dispatch.loop.placement import Placement, place_agents, with_bus_sites
 from mosaik_dcop.methods.dispatch.loop.scheduler import Scheduler
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
-from mosaik_dcop.methods.dispatch.loop.stores import StoreScheduler
 from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
 
 _TEMPORARY = ("load_share", "infeed_share", "source_mode")
 """Fields that dispatch changes for one period only. The next starts from the method's values."""
+
+
+@dataclass(eq=False)
+class _IslandTeam:
+    island: DispatchIsland
+    team: Team[DispatchAgent]
+    found: dict[str, SetPoints | None] = field(default_factory=dict)
+    leader: Scheduler = field(init=False)
+
+    def run_round(self, seen: Observation, stated_percent: np.ndarray) -> Traffic:
+        meters = self.island.meters(seen, stated_percent)
+        outcome = self.team.run(lambda mailbox, agent, own: agent.round(mailbox, own), meters)
+        self.found = {name: set_points for name, (set_points, _) in outcome.results.items()}
+        self.leader = next(leader for _, leader in outcome.results.values() if leader)
+        return outcome.traffic
 
 
 class Dispatch(Method):
@@ -26,8 +42,13 @@ class Dispatch(Method):
         super().__init__(model, settings)
         self._options = settings.dispatch or DispatchSettings()
         Kernel(self._options.device)  # refuses a missing GPU before the run starts
-        self._stores = StoreScheduler(model, interval_s(model, self._options))
-        self._interval_s = interval_s(model, self._options)
+        self._interval_s = self._options.interval_s(model.step_s)
+        self._is_bare_row = np.array(
+            [source.table == "storage" and source.cost is None for source in model.sources], bool
+        )
+        self._keeps_profile = self._is_bare_row & ~is_store(model)
+        """Per source, whether it is a storage row with no cost that has an output of its own."""
+        self._placements: dict[bytes, Placement] = {}
         if is_store(model).any() or any(s.ramp_mw_per_min < np.inf for s in model.sources):
             self.forecast_s = tuple(self._interval_s * k for k in range(1, self._options.horizon))
         self._period: int | None = None
@@ -55,51 +76,57 @@ class Dispatch(Method):
             # After a fault or a repair, the sources have already jumped to where they are now.
             self._revision, self._start_mw = seen.conditions.revision, seen.flow.source_mva.real
         base = replace(self._base_of(seen.plan), reserve=situation.reserve)
-        self._note_stated_limits(seen)
-        schedulers, cut_off = self._schedulers(situation, base)
+        teams, cut_off = self._teams(situation, base)
         self._prices = np.where(situation.scope | (seen.flow.bus_island < 0), np.nan, self._prices)
-        while working := [each for each in schedulers if not each.is_done]:
-            for scheduler in working:
-                scheduler.schedule()
-            traffic = Traffic.side_by_side(each.traffic for each in working)
-            note = "; ".join(dict.fromkeys(each.note for each in schedulers if each.note))
-            if all(each.is_done and not each.was_sound for each in working):
+        working = teams
+        while working:
+            self._note_stated_limits(seen)
+            traffic = Traffic.side_by_side(t.run_round(seen, self._stated_percent) for t in working)
+            note = "; ".join(dict.fromkeys(t.leader.note for t in teams if t.leader.note))
+            if all(t.leader.has_given_up and not t.leader.was_sound for t in working):
                 yield Proposal(None, traffic=traffic, note=note)
                 return
-            plan = self._plan(situation.observation.plan, base, schedulers)
-            solutions = [each.solution for each in schedulers if each.solution]
-            totals = [(each.objective, each.bound) for each in solutions] or [(np.nan, np.nan)]
-            objective, bound = np.sum(totals, axis=0)
+            # The round in which the agents agree that a plan will do proposes it once more, so
+            # that its messages are counted.
+            plan = self._plan(situation.observation.plan, base, teams)
+            totals = [(s.objective, s.bound) for t in teams if (s := t.leader.solved)]
+            objective, bound = np.sum(totals or [(np.nan, np.nan)], axis=0)
             worth = economics(self.model, situation.observation, plan, self._prices.copy())
             seen = yield Proposal(plan, float(objective), float(bound), traffic, note, worth)
-            self._note_stated_limits(seen)
-            for scheduler in working:
-                if not scheduler.is_done:
-                    scheduler.learn(seen)
+            working = [each for each in working if not each.leader.is_done]
         if cut_off:
             yield Proposal(
                 None,
                 note=f"the island of {cut_off[0]} keeps its set-points: an agent is out of reach",
             )
 
-    def _schedulers(self, situation: Situation, base: Plan) -> tuple[list[Scheduler], list[str]]:
+    def _teams(self, situation: Situation, base: Plan) -> tuple[list[_IslandTeam], list[str]]:
         """One for each island whose agents can all talk, and the names of the other islands."""
-        model, seen, options = self.model, situation.observation, self._options
-        links, schedulers, cut_off = with_bus_sites(model, situation.links), [], []
-        keeps = self._stores.keep_profile(seen)
+        model, seen = self.model, situation.observation
+        for each in (seen.conditions, *seen.forecast):
+            self._keeps_profile |= self._is_bare_row & (each.source_own_mva.real != 0)
+        # The output of a second external grid follows from the power flow.
+        moves = np.array([source.controllable and not source.external for source in model.sources])
+        moves &= seen.conditions.source_available & ~self._keeps_profile
+        links, conducting = (
+            with_bus_sites(model, situation.links),
+            model.conducting(seen.plan.switch_closed),
+        )
+        teams, cut_off, known, self._placements = [], [], self._placements, {}
         for former in np.unique(seen.flow.bus_island[seen.flow.bus_island >= 0]).tolist():
-            if situation.scope[seen.flow.bus_island == former].all():
-                island = read_island(model, seen, base, former, self._start_mw, keeps, options)
-                island, traffic = self._stores.schedule(island, seen, base, situation.links)
-                shares = np.where(
-                    seen.conditions.load_forced < 0, base.load_share, seen.plan.load_share
-                )
-                schedulers.append(
-                    Scheduler(island, seen, shares, self._stated_percent, options, links, traffic)
-                )
+            buses = np.flatnonzero(inside := seen.flow.bus_island == former)
+            if situation.scope[buses].all():
+                lines = np.flatnonzero(conducting & inside[model.branches.from_bus])
+                key = np.append(former, lines).tobytes()
+                placement = known.get(key) or place_agents(model, former, buses, lines)
+                self._placements[key] = placement
+                island = DispatchIsland(model, placement, former, moves, base)
+                data = island.data(seen, self._start_mw, self._options)
+                team = Team(DispatchAgent, data, placement.neighbours(), links)
+                teams.append(_IslandTeam(island, team))
             elif situation.scope[model.sources[former].bus]:
                 cut_off.append(model.sources[former].name)
-        return schedulers, cut_off
+        return teams, cut_off
 
     def _base_of(self, plan: Plan) -> Plan:
         """The plan without the load that dispatch has shed, and the units that it has started."""
@@ -111,27 +138,13 @@ class Dispatch(Method):
             self._base, self._proposed = plan, []
         return replace(plan, **{key: getattr(self._base, key) for key in _TEMPORARY})
 
-    def _plan(self, standing: Plan, base: Plan, schedulers: list[Scheduler]) -> Plan:
+    def _plan(self, standing: Plan, base: Plan, teams: list[_IslandTeam]) -> Plan:
         keys = (*_TEMPORARY, "load_response", "source_p_mw")
         plan = replace(
             standing, reserve=base.reserve, **{key: getattr(standing, key).copy() for key in keys}
         )
-        for scheduler in schedulers:
-            island, setting = scheduler.island, scheduler.setting
-            if setting is None:
-                self._prices[island.buses] = np.nan
-                continue
-            plan.load_share[island.loads] = setting.load_share
-            plan.load_response[island.loads] = setting.load_response
-            plan.infeed_share[island.infeeds] = (
-                base.infeed_share[island.infeeds] * setting.infeed_share
-            )
-            plan.source_p_mw[island.sources] = setting.source_mw
-            standby_mode = np.where(setting.source_mw == 0, Mode.OFF, Mode.FOLLOWING)
-            plan.source_mode[island.sources] = np.where(
-                island.may_stop, standby_mode, base.source_mode[island.sources]
-            )
-            self._prices[island.buses] = setting.price_per_mwh
+        for each in teams:
+            each.island.enter(each.found, plan, self._prices)
         self._proposed = [plan, standing, *self._proposed[: self.settings.max_rounds]]
         return plan
 

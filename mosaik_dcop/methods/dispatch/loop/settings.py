@@ -1,5 +1,6 @@
 """The scenario keys under `controller.dispatch`."""
 
+import math
 from typing import Annotated
 
 from pydantic import Field
@@ -23,3 +24,9 @@ class DispatchSettings(dispatch.Options):
     """False serves flexible loads in full, whatever the price."""
     gap: float = Field(1e-3, ge=0)
     """`prices` stops once the schedule is proven to be within this share of the optimum."""
+    lost_load_per_mwh: Annotated[float, Field(gt=0, le=1e12)] = 1e6
+    """What a flexible load with no `utility` loses by giving way. Keep it above every cost."""
+
+    def interval_s(self, step_s: float) -> float:
+        """Dispatch can act only at a step, so its period is a whole number of them."""
+        return step_s * max(math.ceil((self.interval or 0) / step_s - 1e-9), 1)

@@ -1,79 +1,112 @@
 """Schedule an island's stores over the horizon, ahead of the dispatch of the present period.
 
-The paper's model has no state of charge. So the agents first agree on prices for every period in
-the market of the energy plan, and each store then bids its plan's first period as a cost.
+The paper's model has no state of charge. So the other units' tables are joined first, which gives
+the price of each period against the stores' total output. Each store plans against these curves by
+a linear programme of its own, and then bids its plan's first period as a cost.
 """
 
-from dataclasses import replace
-from functools import cached_property
-
 import numpy as np
+from scipy.optimize import linprog
+from scipy.sparse import coo_array, eye_array, hstack, vstack
 
-from mosaik_dcop.agents import Links, Traffic
-from mosaik_dcop.controller.energy.pools import Cluster, outlook_of
-from mosaik_dcop.controller.energy.schedule import EnergySchedule
-from mosaik_dcop.controller.energy.sites import Sites, firm_loads
-from mosaik_dcop.market import MarketTerms
-from mosaik_dcop.methods.dispatch.loop.costs import costs_of, curves_of, is_store, slopes_per_mwh
-from mosaik_dcop.methods.dispatch.loop.island import DispatchIsland
-from mosaik_dcop.protocol import GridModel, Observation, Plan
+from mosaik_dcop.agents import Mailbox, all_reduce, broadcast
+from mosaik_dcop.dcop.kernels import Table
+from mosaik_dcop.methods.dispatch.loop.inputs import CommonTerms, OwnData, OwnSource
+from mosaik_dcop.methods.dispatch.loop.scale import IslandScale
+from mosaik_dcop.methods.dispatch.solver.prices.bus import BusAgent
 
 _GIVE = 0.05
 """A store leaves its plan by this share of its range where the price is twice the planned one."""
+_STRETCHES = 100
+_TURNS = 6
+_WEAR = 1e-3  # of the lowest price, so that a store rests where it would gain nothing
+_FREE_PER_MWH = 1e-9
 
 
-class StoreScheduler:
-    def __init__(self, model: GridModel, interval_s: float) -> None:
-        self._model, self._hours = model, interval_s / 3600
-        self._is_bare_row = np.array(
-            [source.table == "storage" and source.cost is None for source in model.sources], bool
-        )
-        self._keeps_profile = self._is_bare_row & ~is_store(model)
+async def steered_sources(
+    mailbox: Mailbox, own: OwnData, scale: IslandScale, others: BusAgent
+) -> tuple[OwnSource, ...]:
+    """The bus's sources, with a cost for each store. `others` holds its other units."""
+    tree, terms, reach = own.place.tree, own.terms, int(scale.stores_mw / scale.step_mw) + 1
+    joins = await others.join_tables([unit.tables for unit in others.units])
+    edges = np.unique(np.linspace(-reach, reach, _STRETCHES + 1).round())
+    prices = None
+    if tree.is_root:
+        weights = scale.step_mw * others.data.discount[:, None]
+        prices = np.array([_price_curve(join.table, edges) for join in joins]) / weights
+        dearest = abs(prices[abs(prices) < terms.options.lost_load_per_mwh / 2]).max(initial=0)
+        prices = prices.clip(-2 * (dearest or 1.0), 2 * (dearest or 1.0))
+    prices, edges_mw = await broadcast(mailbox, tree, prices), edges * scale.step_mw
 
-    @cached_property
-    def _sites(self) -> Sites:
-        return Sites(self._model)
+    stores = {at: source for at, source in enumerate(own.sources) if source.store}
+    plans_mw = {at: np.zeros(terms.periods) for at in stores}
+    total_mw = np.zeros(terms.periods)
+    for _ in range(_TURNS):
+        # Each store expects the others to move in proportion. Then all may move at once.
+        for at, source in stores.items():
+            share = abs(np.r_[source.low_mw, source.high_mw]).max() / scale.stores_mw
+            own_edges_mw = plans_mw[at][:, None] + share * (edges_mw - total_mw[:, None])
+            plans_mw[at] = _best_plan_mw(source, terms, own_edges_mw, prices)
+        before_mw, sums = total_mw, np.append(sum(plans_mw.values(), 0 * total_mw), len(stores))
+        *planned_mw, count = await all_reduce(mailbox, tree, sums, np.add)
+        total_mw = np.array(planned_mw)
+        if count == 1 or abs(total_mw - before_mw).max() < scale.step_mw:
+            break
 
-    def keep_profile(self, seen: Observation) -> np.ndarray:
-        """Per source, whether it is a storage row with no cost that has an output of its own."""
-        for each in (seen.conditions, *seen.forecast):
-            self._keeps_profile |= self._is_bare_row & (each.source_own_mva.real != 0)
-        return self._keeps_profile
+    price = np.interp(total_mw[0], (edges_mw[1:] + edges_mw[:-1]) / 2, prices[0])
+    sources = list(own.sources)
+    for at, source in stores.items():
+        range_mw, now_mw = max((source.high_mw - source.low_mw)[0], scale.step_mw), plans_mw[at][0]
+        c2 = max(abs(price), _lowest_price(prices)) / (2 * _GIVE * range_mw)
+        cost = np.tile((c2 * now_mw**2, price - 2 * c2 * now_mw, c2, 0, 0), (terms.periods, 1))
+        sources[at] = source._replace(cost=cost, curve=())
+    return tuple(sources)
 
-    def schedule(
-        self, island: DispatchIsland, seen: Observation, base: Plan, links: Links
-    ) -> tuple[DispatchIsland, Traffic]:
-        """The island with a cost for each store, and the messages that this took."""
-        model, stores = self._model, is_store(self._model)[island.sources]
-        # Off the grid, an energy plan has set the stores' outputs already.
-        if not stores.any() or (model.rationing and not model.sources[island.former].external):
-            return island, Traffic()
-        periods, inside = (seen.conditions, *seen.forecast), seen.flow.bus_island == island.former
-        moves = np.isin(np.arange(len(model.sources)), island.sources)
-        outlook = outlook_of(model, seen, self._hours, moves)
-        costs = np.stack([costs_of(model, each) for each in periods], axis=1)
-        # The market knows no curves.
-        costs[..., 1] += [[slopes_per_mwh(c).mean()] for c in curves_of(model, seen.conditions)]
-        is_unpriced = is_store(model) & ~costs.any(axis=(1, 2))
-        own_mw = np.array([each.source_own_mva.real for each in periods]).T
-        made_mw = np.nan_to_num(seen.flow.source_mva.real)[:, None]
-        stakes = replace(
-            firm_loads(model, base.load_share, base.reserve),
-            source_price_per_mwh={k: costs[k, :, 1] for k in np.flatnonzero(~is_unpriced).tolist()},
-            source_c2=dict(enumerate(costs[:, 0, 2].clip(0))),
-            source_fixed_mw=(made_mw + own_mw - own_mw[:, :1]) * ~moves[:, None],
-        )
-        cluster = Cluster(inside - 1, np.zeros((1, len(periods)), int))
-        terms = MarketTerms(outlook.hours, outlook.days, cluster.island, by_cost=True)
-        plan = EnergySchedule(model, seen)
-        traffic = self._sites.clear(cluster, terms, outlook, seen, stakes, links, plan)
 
-        dearest = abs(costs[moves & ~is_unpriced, :, 1]).max(initial=0) or 1.0
-        price = np.clip(plan.bus_price_per_mwh[inside][0], -2 * dearest, 2 * dearest)
-        cost, range_mw = island.cost.copy(), (island.high_mw - island.low_mw)[:, 0]
-        for at in np.flatnonzero(stores):
-            planned_mw = plan.source_mw[island.sources[at]]
-            c2 = dearest / (2 * _GIVE * max(range_mw[at], island.step_mw))
-            cost[at] = c2 * planned_mw**2, price - 2 * c2 * planned_mw, c2, 0, 0
-        curves = [() if is_one else c for c, is_one in zip(island.curves, stores, strict=True)]
-        return replace(island, cost=cost, curves=curves, is_steered=stores), traffic
+def _price_curve(table: Table, edges: np.ndarray) -> np.ndarray:
+    """What a level from the stores saves between these totals of theirs. It never rises."""
+    cells = np.flatnonzero(table.values > -np.inf)[::-1]
+    totals = -table.low[0] - cells
+    ends = edges.clip(totals[0], totals[-1])
+    saved = np.diff(np.interp(ends, totals, table.values[cells])) / np.diff(ends).clip(1)
+    saved[edges[1:] <= totals[0]], saved[edges[:-1] >= totals[-1]] = np.inf, -np.inf
+    return np.sort(saved)[::-1]
+
+
+def _lowest_price(prices: np.ndarray) -> float:
+    """Of the power that costs anything."""
+    return float(prices[prices > _FREE_PER_MWH].min(initial=max(abs(prices).max(), 1.0)))
+
+
+def _best_plan_mw(
+    source: OwnSource, terms: CommonTerms, edges_mw: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
+    """The store's output in each period. `prices` [period, stretch] hold between `edges_mw`."""
+    assert source.store is not None
+    (stored_mwh, capacity_mwh, efficiency), periods = source.store, terms.periods
+    lowest = _lowest_price(prices)
+    # An island's store is worth a little less than the fuel that it saves, or it would never run.
+    left_worth = lowest * (1 - _WEAR / 2 if terms.is_on_grid else 0.99 * efficiency**2)
+    if source.cost.any():
+        left_worth = source.cost[-1, 1] * efficiency
+    low_mw, high_mw = source.low_mw.clip(max=0), source.high_mw.clip(0)
+    edges_mw = np.c_[low_mw, edges_mw[:, 1:-1].clip(low_mw[:, None], high_mw[:, None]), high_mw]
+    # The variables: charging, discharging and content in each period, then each stretch's use.
+    period, stretch = np.nonzero(np.diff(edges_mw) > 0)
+    each, count, hours = eye_array(periods), len(period), terms.period_h
+    uses = coo_array((np.ones(count), (period, np.arange(count))), (periods, count))
+    change = each - eye_array(periods, k=-1) if periods > 1 else each
+    balance = hstack([-each, each, 0 * each, -uses])
+    content = hstack([-hours * efficiency * each, hours / efficiency * each, change, 0 * uses])
+    cost = np.r_[np.repeat([0, _WEAR * lowest, 0], periods), -prices[period, stretch]] * hours
+    cost[3 * periods - 1] = -left_worth
+    most = np.r_[
+        -low_mw, high_mw, np.full(periods, capacity_mwh), np.diff(edges_mw)[period, stretch]
+    ]
+    found = linprog(
+        cost / lowest,
+        A_eq=vstack([balance, content]),
+        b_eq=np.r_[low_mw, np.clip(stored_mwh, 0, capacity_mwh), np.zeros(periods - 1)],
+        bounds=np.c_[0 * most, most],
+    ).x
+    return found[periods : 2 * periods] - found[:periods]

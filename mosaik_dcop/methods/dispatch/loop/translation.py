@@ -1,186 +1,161 @@
-"""An island as a dispatch problem, and the schedule's first period as set-points."""
+"""One bus's part of a dispatch problem, and its part of the schedule as set-points."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mosaik_dcop.methods.dispatch.loop.costs import ripple_origin_mw, slopes_per_mwh
-from mosaik_dcop.methods.dispatch.loop.feedback import Feedback
-from mosaik_dcop.methods.dispatch.loop.island import DispatchIsland
-from mosaik_dcop.methods.dispatch.loop.placement import place_agents
-from mosaik_dcop.methods.dispatch.solver.problem import Generator, Load, Problem
-from mosaik_dcop.methods.solution import Solution
+from mosaik_dcop.methods.dispatch.loop.costs import ripple_origin_mw
+from mosaik_dcop.methods.dispatch.loop.inputs import OwnData, OwnLoad, OwnSource, SetPoints
+from mosaik_dcop.methods.dispatch.loop.scale import IslandScale
+from mosaik_dcop.methods.dispatch.solver.problem import Generator, Load
 
-# What a MWh is worth, as a multiple of the cost of the dearest source.
-_FLEXIBLE_LOAD = 10.0  # where the load states no utility
-_LOST_LOAD = 100.0  # at the lowest priority
-_KEEP_INFEED = 1e-4  # so that infeed is the last of the free sources to be curtailed
+_KEEP_INFEED_PER_MWH = 1e-3  # so that infeed is the last of the free sources to be curtailed
+_LEAST_PRIORITY = 1e-4  # so that a load of priority 0 is kept where there is room for it
 
-
-@dataclass(frozen=True, eq=False)
-class SetPoints:
-    """One period's decisions, for each of the island's sources, loads, infeeds and buses."""
-
-    source_mw: np.ndarray
-    load_share: np.ndarray
-    load_response: np.ndarray
-    infeed_share: np.ndarray
-    price_per_mwh: np.ndarray
+Role = tuple[str, int]
+"""What a unit stands for, and which of the bus's sources, loads or infeeds that is."""
 
 
-@dataclass(frozen=True, eq=False)
-class ProblemVariant:
-    """Which version of the island's problem is posed."""
+class ProblemVariant(NamedTuple):
+    """Which version of the island's problem the leader poses."""
 
     periods: int
-    load_share: np.ndarray
-    limit_mw: np.ndarray
     may_shed_later: bool = False
     may_shed_now: bool = False
     """For one period: decide only which loads to keep, with flexible demand at its least."""
     may_drop: bool = False
     """Sources may fall below their minimum, and faster than their ramp."""
-    near: tuple[np.ndarray, float] | None = None
-    """Outputs in MW, and how far the sources may move from them."""
+    reach_mw: float = math.inf
+    """How far the sources may move from their outputs before this step's rounds."""
+    corrects: bool = False
+    """`reach_mw` counts from the last set-points instead, and the last prices stay."""
+    is_free: bool = False
+    """Costs and utilities do not count."""
+    is_trial: bool = False
+    """The agents only find out whether a schedule exists."""
 
 
-class IslandProblem:
-    def __init__(self, island: DispatchIsland, feedback: Feedback, terms: ProblemVariant) -> None:
-        self._island, self._terms, self._step_mw = island, terms, island.step_mw
-        self._agents = agents = place_agents(island, feedback, terms.limit_mw)
-        self._agent_at = np.full(len(island.model.buses), -1)
-        self._agent_at[island.buses] = agents.of_bus
-        self._fixed_mw = np.zeros((len(agents.names), terms.periods))
-        np.add.at(self._fixed_mw, agents.of_bus, feedback.sink_mw[:, None])
-        self._generators: list[Generator] = []
-        self._loads: list[Load] = []
-        self._places: dict[tuple[str, int], tuple[str, int]] = {}
-        self._held_mw = np.zeros(len(island.sources))
-        passive_mw = abs(island.demand_mw).sum(axis=0) + abs(island.infeed_mw).sum(axis=0)
-        self._passive_mw = passive_mw.max() + abs(feedback.sink_mw).sum()
-        self._low_mw, self._high_mw = self._ranges_mw()
-        self._dearest = self._dearest_per_mwh()
-        for source in range(len(island.sources)):
-            self._add_source(source)
-        for load in range(len(island.loads)):
-            self._add_load(load)
-        for infeed in range(len(island.infeeds)):
-            self._add_infeed(infeed)
-        self._add_fixed_demand()
-        self.problem = Problem(
-            step_mw=self._step_mw,
-            discount=tuple(island.discount[: terms.periods]),
-            generators=tuple(self._generators),
-            loads=tuple(self._loads),
-            lines=agents.lines,
-        )
+class BusProblem:
+    def __init__(
+        self,
+        name: str,
+        own: OwnData,
+        scale: IslandScale,
+        terms: ProblemVariant,
+        shares: Sequence[float],
+        centres_mw: Sequence[float],
+    ) -> None:
+        """`shares` has the most of each load to serve. `reach_mw` counts from `centres_mw`."""
+        self._name, self._own, self._scale, self._terms = name, own, scale, terms
+        self._shares, self._step_mw = shares, scale.step_mw
+        self.fixed_mw = np.zeros(terms.periods)
+        """The demand that is not up to the schedule."""
+        self.generators: list[Generator] = []
+        self.loads: list[Load] = []
+        self._generator_roles: list[Role] = []
+        self._load_roles: list[Role] = []
+        self._held_mw = [0.0] * len(own.sources)
+        for at, source in enumerate(own.sources):
+            self._add_source(at, source, centres_mw[at])
+        for at, load in enumerate(own.loads):
+            self._add_load(at, load)
+        for at, fed_mw in enumerate(own.infeeds_mw):
+            free_mw = self._floored(fed_mw[: terms.periods].clip(0))
+            self.fixed_mw -= fed_mw[: terms.periods] - free_mw
+            if free_mw.any():
+                self._place("infeed", at, -free_mw, 0 * free_mw, beta=-_KEEP_INFEED_PER_MWH)
 
-    def setting(self, solution: Solution) -> SetPoints:
-        island, plan = self._island, solution.plan
-        source_mw, load_share = self._held_mw.copy(), self._terms.load_share.copy()
-        response, infeed_share = np.zeros(len(island.loads)), np.ones(len(island.infeeds))
-        for (role, at), (key, index) in self._places.items():
-            p_mw = plan[key][index][0]
+    @property
+    def roles(self) -> list[Role]:
+        """Of the generators, and then of the loads."""
+        return self._generator_roles + self._load_roles
+
+    def set_points(self, levels: Sequence[int], price_per_mwh: float) -> SetPoints:
+        """`levels` is what each of `roles` feeds in during the first period."""
+        own, shares = self._own, list(self._shares)
+        source_mw, response = list(self._held_mw), [0.0] * len(shares)
+        infeed_share = [1.0] * len(own.infeeds_mw)
+        units: list[Any] = [*self.generators, *self.loads]
+        for (role, at), unit, level in zip(self.roles, units, levels, strict=True):
+            p_mw = round(self._step_mw * level, 12)
             if role == "source":
-                source_mw[at] = p_mw if key == "generation_mw" else 0.0 - p_mw
+                source_mw[at] = p_mw
             elif role == "kept":
-                load_share[at] *= p_mw / self._generators[index].p_min_mw
-            elif (
-                role == "flexible" and (forgone_mw := self._loads[index].p_max_mw[0] - p_mw) > 1e-9
-            ):
-                response[at] = min(forgone_mw / (island.demand_mw[at, 0] * load_share[at]), 1)
-            elif (
-                role == "infeed" and (curtailed_mw := p_mw - self._loads[index].p_min_mw[0]) > 1e-9
-            ):
-                infeed_share[at] = max(1 - curtailed_mw / island.infeed_mw[at, 0], 0)
-        prices = plan.get("price_per_mw", {})
-        price = np.array([prices.get(name, [np.nan])[0] for name in self._agents.names])
-        return SetPoints(
-            source_mw, load_share + 0.0, response, infeed_share, price[self._agents.of_bus]
-        )
+                shares[at] *= abs(p_mw / unit.p_min_mw)
+            elif role == "flexible" and (forgone_mw := unit.p_max_mw[0] + p_mw) > 1e-9:
+                response[at] = min(forgone_mw / (own.loads[at].demand_mw[0] * shares[at]), 1)
+            elif role == "infeed" and (curtailed_mw := -p_mw - unit.p_min_mw[0]) > 1e-9:
+                infeed_share[at] = max(1 - curtailed_mw / own.infeeds_mw[at][0], 0)
+        return SetPoints(source_mw, shares, response, infeed_share, price_per_mwh)
 
-    def _ranges_mw(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sources' ranges, cut down to what the rest of the island could take or give."""
-        island, periods = self._island, self._terms.periods
-        low_mw, high_mw = island.low_mw[:, :periods], island.high_mw[:, :periods]
-        external = np.array([island.model.sources[each].external for each in island.sources])
-        spans_mw = np.maximum(abs(low_mw), abs(high_mw))[~external].max(axis=1)
-        most_mw = self._passive_mw + 10 * self._step_mw + spans_mw[np.isfinite(spans_mw)].sum()
-        return low_mw.clip(-most_mw, most_mw), high_mw.clip(-most_mw, most_mw)
-
-    def _dearest_per_mwh(self) -> float:
-        _, c1, c2, e, f = abs(self._island.cost).max(axis=1).T * ~self._island.is_steered
-        c1 = c1 + [abs(slopes_per_mwh(curve)).max() for curve in self._island.curves]
-        return float((c1 + 2 * c2 * self._high_mw.max(axis=1) + e * f).max()) or 1.0
-
-    def _add_source(self, at: int) -> None:
-        island, terms, step_mw = self._island, self._terms, self._step_mw
-        source = island.model.sources[island.sources[at]]
-        low_mw, high_mw, zones = self._low_mw[at], self._high_mw[at], source.prohibited_mw
-        if island.may_stop[at]:
+    def _add_source(self, at: int, own: OwnSource, centre_mw: float) -> None:
+        scale, terms, step_mw = self._scale, self._terms, self._step_mw
+        # The rest of the island could take or give no more than this.
+        most_mw = scale.passive_mw + 10 * step_mw + scale.span_mw
+        low_mw, high_mw = np.clip([own.low_mw, own.high_mw], -most_mw, most_mw)[:, : terms.periods]
+        zones = own.source.prohibited_mw
+        if own.may_stop:
             zones += ((0.0, low_mw[0]),) if low_mw[0] > 0 else ()
-        if island.may_stop[at] or terms.may_drop:
+        if own.may_stop or terms.may_drop:
             low_mw = np.minimum(low_mw, 0)
-        if island.sources[at] == island.former and self._passive_mw >= step_mw:
+        if own.forms and scale.passive_mw >= step_mw:
             # It takes up the rounding and the error in the losses, and needs room for both.
             room_mw = np.minimum(step_mw, (high_mw - low_mw) / 2)
             low_mw, high_mw = low_mw + room_mw, high_mw - room_mw
-        if terms.near is not None:
-            centre_mw, reach_mw = terms.near[0][at], terms.near[1]
-            low_mw, high_mw = np.clip(
-                [[centre_mw - reach_mw], [centre_mw + reach_mw]], low_mw, high_mw
-            )
-        _, c1, c2, e, _ = island.cost[at, 0]
-        is_plain = not (e or zones or np.isfinite(island.ramp_mw[at])) and min(c1, c2) >= 0
-        is_plain &= np.ptp(island.cost[at, : terms.periods, 1]) == 0 and not island.curves[at]
+        if terms.reach_mw < math.inf:
+            near_mw = [[centre_mw - terms.reach_mw], [centre_mw + terms.reach_mw]]
+            low_mw, high_mw = np.clip(near_mw, low_mw, high_mw)
+        if terms.is_free:
+            own = own._replace(cost=0 * own.cost, curve=())
+        _, c1, c2, e, _ = own.cost[0]
+        is_plain = not (e or zones or np.isfinite(own.ramp_mw)) and min(c1, c2) >= 0
+        is_plain &= np.ptp(own.cost[: terms.periods, 1]) == 0 and not own.curve
         if np.ptp(high_mw) > 0 and is_plain and low_mw.min() >= 0:
             # Only a Load can have a range for each period, so this source is a negative load.
-            most_mw = self._floored(high_mw)
-            least_mw = np.minimum(-self._floored(-low_mw), most_mw)
-            self._place("source", at, source.bus, -most_mw, -least_mw, alpha=2 * c2, beta=c1)
-        elif generator := self._generator(at, low_mw[0], high_mw[0], zones):
-            self._places["source", at] = "generation_mw", len(self._generators)
-            self._generators.append(generator)
+            top_mw = self._floored(high_mw)
+            least_mw = np.minimum(-self._floored(-low_mw), top_mw)
+            self._place("source", at, -top_mw, -least_mw, alpha=2 * c2, beta=c1)
+        elif generator := self._generator(own, low_mw[0], high_mw[0], zones):
+            self._generator_roles.append(("source", at))
+            self.generators.append(generator)
         else:
             self._held_mw[at] = low_mw[0]
-            self._fixed_mw[self._agent_at[source.bus]] -= low_mw[0]
+            self.fixed_mw -= low_mw[0]
 
     def _generator(
-        self, at: int, low_mw: float, high_mw: float, zones: tuple[tuple[float, float], ...]
+        self, own: OwnSource, low_mw: float, high_mw: float, zones: tuple[tuple[float, float], ...]
     ) -> Generator | None:
         """None if the range holds no multiple of the step."""
-        island, step_mw = self._island, self._step_mw
-        source = island.model.sources[island.sources[at]]
-        c0, c1, c2, e, f = island.cost[at, 0]
-        if np.ptp(prices := island.cost[at, : self._terms.periods, 1]):
+        step_mw, start_mw, ramp_mw = self._step_mw, own.start_mw, own.ramp_mw
+        c0, c1, c2, e, f = own.cost[0]
+        if np.ptp(prices := own.cost[: self._terms.periods, 1]):
             c1 = tuple(prices)
         least_mw = low_mw
         if e and f:
             # The valve-point cost counts from p_min_mw. Moving that by a multiple of π/f keeps
             # the curve as it is.
-            origin_mw, wave_mw = ripple_origin_mw(source), math.pi / abs(f)
+            origin_mw, wave_mw = ripple_origin_mw(own.source), math.pi / abs(f)
             least_mw = min(origin_mw + wave_mw * math.floor((low_mw - origin_mw) / wave_mw), low_mw)
             zones += ((least_mw - step_mw, low_mw),)
         unit = Generator(
-            bus=self._agents.names[self._agent_at[source.bus]],
+            bus=self._name,
             p_min_mw=least_mw,
             p_max_mw=high_mw,
             prohibited_mw=zones,
-            cost_points=island.curves[at],
+            cost_points=own.curve,
             **{"c0": c0, "c1": c1, "c2": c2, "e": e, "f": f},
         )
-        allowed_mw, start_mw, ramp_mw = (
-            unit.levels(step_mw) * step_mw,
-            island.start_mw[at],
-            island.ramp_mw[at],
-        )
+        allowed_mw = unit.levels(step_mw) * step_mw
         if not allowed_mw.size:
             return None
         if np.isinf(ramp_mw):
             return unit
-        if island.may_stop[at] and start_mw == 0:
-            start_mw = max(source.p_min_mw - ramp_mw, 0.0)  # a start reaches its minimum at once
+        if own.may_stop and start_mw == 0:
+            start_mw = max(
+                own.source.p_min_mw - ramp_mw, 0.0
+            )  # a start reaches its minimum at once
         if self._terms.may_drop:
             top_mw = max(start_mw + ramp_mw, allowed_mw[0]) if np.isfinite(start_mw) else high_mw
             return unit.model_copy(update={"p_max_mw": min(top_mw, high_mw)})
@@ -189,81 +164,56 @@ class IslandProblem:
         ramping = {"ramp_mw": ramp_mw, "p_start_mw": start_mw if np.isfinite(start_mw) else None}
         return unit.model_copy(update=ramping)
 
-    def _add_load(self, at: int) -> None:
-        island, terms, loads = self._island, self._terms, self._island.model.loads
-        position, flexible = island.loads[at], island.flexible[at]
-        bus, demand_mw = (
-            loads.bus[position],
-            island.demand_mw[at, : terms.periods] * terms.load_share[at],
-        )
-        give_mw = self._floored(flexible * demand_mw.clip(0))
-        firm_mw = demand_mw - give_mw
-        self._fixed_mw[self._agent_at[bus]] += firm_mw if terms.may_shed_now else demand_mw
-        if give_mw.any() and not terms.may_shed_now:
-            full_mw = self._step_mw * np.round(demand_mw / self._step_mw)
-            alpha, beta = np.nan_to_num(loads.utility_alpha[position]), loads.utility_beta[position]
-            beta = _FLEXIBLE_LOAD * self._dearest if np.isnan(beta) else beta
-            self._fixed_mw[self._agent_at[bus]] -= full_mw
-            self._place("flexible", at, bus, full_mw - give_mw, full_mw, alpha, beta)
-        if not (island.sheddable[at] and (terms.may_shed_now or terms.may_shed_later)):
-            return
-        priorities = loads.priority[island.loads]
-        worth = (
-            _LOST_LOAD
-            * self._dearest
-            * max(priorities[at] / priorities[priorities > 0].min(initial=1e9), 0.1)
-        )
-        if terms.may_shed_later:
+    def _add_load(self, at: int, load: OwnLoad) -> None:
+        terms, step_mw, share = self._terms, self._step_mw, self._shares[at]
+        lost_per_mwh = self._own.terms.options.lost_load_per_mwh
+        firm_mw = demand_mw = load.demand_mw[: terms.periods] * share
+        if load.flexible:
+            give_mw = self._floored(load.flexible * demand_mw.clip(0))
+            firm_mw = demand_mw - give_mw
+        self.fixed_mw += firm_mw if terms.may_shed_now else demand_mw
+        if load.flexible and give_mw.any() and not terms.may_shed_now:
+            if math.isnan(load.beta):
+                # Only what it gives up counts, or so high a worth would swamp the costs in the gap.
+                self._place("flexible", at, -give_mw, 0 * give_mw, beta=lost_per_mwh)
+            else:
+                full_mw = step_mw * np.round(demand_mw / step_mw)
+                self.fixed_mw -= full_mw
+                self._place("flexible", at, full_mw - give_mw, full_mw, load.alpha, load.beta)
+        if load.sheddable and terms.may_shed_later:
             later_mw = np.append(0.0, self._floored(firm_mw[1:].clip(0)))
-            self._place("later", at, bus, -later_mw, 0 * later_mw, beta=worth)
-        elif kept_mw := self._step_mw * round(firm_mw[0] / self._step_mw):
+            worth = lost_per_mwh * (2 + load.priority)
+            self._place("later", at, -later_mw, 0 * later_mw, beta=worth)
+        elif load.sheddable and terms.may_shed_now and round(firm_mw[0] / step_mw):
             # All, nothing, or at least the critical share: a negative unit with a prohibited zone.
-            useful_mw = kept_mw * min(loads.critical[position] / terms.load_share[at], 1)
-            self._fixed_mw[self._agent_at[bus]] -= kept_mw
-            self._places["kept", at] = "generation_mw", len(self._generators)
-            name, zone = self._agents.names[self._agent_at[bus]], (-useful_mw, 0.0)
-            self._generators.append(
-                Generator(bus=name, p_min_mw=-kept_mw, p_max_mw=0, c1=worth, prohibited_mw=(zone,))
+            kept_mw = step_mw * round(firm_mw[0] / step_mw)
+            zone, worth = (-kept_mw * min(load.critical / share, 1), 0.0), load.priority
+            self.fixed_mw -= kept_mw
+            self._generator_roles.append(("kept", at))
+            self.generators.append(
+                Generator(
+                    bus=self._name,
+                    p_min_mw=-kept_mw,
+                    p_max_mw=0,
+                    c1=max(worth, _LEAST_PRIORITY),
+                    prohibited_mw=(zone,),
+                )
             )
-
-    def _add_infeed(self, at: int) -> None:
-        island = self._island
-        bus, fed_mw = (
-            island.model.infeeds.bus[island.infeeds[at]],
-            island.infeed_mw[at, : self._terms.periods],
-        )
-        free_mw = self._floored(fed_mw.clip(0))
-        self._fixed_mw[self._agent_at[bus]] -= fed_mw - free_mw
-        if free_mw.any():
-            self._place(
-                "infeed", at, bus, -free_mw, 0 * free_mw, beta=-_KEEP_INFEED * self._dearest
-            )
-
-    def _add_fixed_demand(self) -> None:
-        """Rounding the running sum keeps every radial flow, and the total, within one step."""
-        running = np.round(self._fixed_mw.cumsum(axis=0) / self._step_mw)
-        for name, levels in zip(
-            self._agents.names, np.diff(running, axis=0, prepend=0), strict=True
-        ):
-            if levels.any() or name == self._agents.names[0]:
-                p_mw = tuple(levels * self._step_mw)
-                self._loads.append(Load(bus=name, p_min_mw=p_mw, p_max_mw=p_mw))
 
     def _place(
         self,
         role: str,
         at: int,
-        bus: int,
         low_mw: np.ndarray,
         high_mw: np.ndarray,
         alpha: float = 0.0,
         beta: float = 0.0,
     ) -> None:
-        self._places[role, at] = "load_mw", len(self._loads)
-        name = self._agents.names[self._agent_at[bus]]
-        self._loads.append(
-            Load(bus=name, p_min_mw=tuple(low_mw), p_max_mw=tuple(high_mw), alpha=alpha, beta=beta)
-        )
+        if self._terms.is_free and role != "later":
+            alpha = beta = 0.0
+        self._load_roles.append((role, at))
+        ranges = {"p_min_mw": tuple(low_mw.tolist()), "p_max_mw": tuple(high_mw.tolist())}
+        self.loads.append(Load(bus=self._name, alpha=alpha, beta=beta, **ranges))
 
     def _floored(self, p_mw: np.ndarray) -> np.ndarray:
         return self._step_mw * np.floor(p_mw / self._step_mw + 1e-7)

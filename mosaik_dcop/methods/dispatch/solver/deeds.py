@@ -11,10 +11,10 @@ import numpy as np
 
 from mosaik_dcop.agents import Links, Mailbox, Tree, all_reduce
 from mosaik_dcop.dcop.kernels import Kernel
-from mosaik_dcop.dcop.pseudotree import pseudo_tree
 from mosaik_dcop.errors import InfeasibleError, TooLargeError
 from mosaik_dcop.methods.dispatch.solver.deeds_buses import BusPlan, DeedsBus, UnitOffer, run_buses
 from mosaik_dcop.methods.dispatch.solver.deeds_totals import (
+    await_value,
     bound_by_periods,
     choose_levels,
     needed_memory_mib,
@@ -30,7 +30,7 @@ _PAIRS_AT_ONCE = 2**15  # so that a join that grows too large is refused early
 
 def solve_deeds(problem: Problem, options: Options, links: Links | None = None) -> Solution:
     """The optimal schedule. Raises TooLargeError rather than allocate a table that is too large."""
-    return run_buses("deeds", _bus_agent, problem, options, links)
+    return run_buses("deeds", deeds_agent, problem, options, links)
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,8 @@ class _Rows:
     """The least and the greatest sum of each column over the units joined so far."""
 
 
-async def _bus_agent(mailbox: Mailbox, bus: DeedsBus) -> BusPlan:
+async def deeds_agent(mailbox: Mailbox, tree: Tree, bus: DeedsBus) -> BusPlan:
     kernel = Kernel(bus.options.device)
-    tree = await pseudo_tree(mailbox)  # Phase 1
     await bound_by_periods(mailbox, tree, kernel, bus)  # raises if a period cannot be balanced
     offers, periods = bus.offers(bus.horizon), len(bus.horizon)
     columns = await _agree_on_columns(mailbox, tree, bus, offers)
@@ -76,8 +75,10 @@ async def _bus_agent(mailbox: Mailbox, bus: DeedsBus) -> BusPlan:
         factor, period = np.divmod(columns.kept, periods)
         span = _span([offer], columns.factors, periods)[:, columns.kept]
         tables.append(_Rows(levels[:, period] * columns.factors[factor], worth, span))
-    origins = await _propagate_utilities(mailbox, tree, bus, columns, tables)
-    rows = await _propagate_values(mailbox, tree, origins)
+    origins, failure = await _propagate_utilities(mailbox, tree, bus, columns, tables)
+    rows = _propagate_values(
+        mailbox, tree, origins, await await_value(mailbox, tree, lambda: failure or 0)
+    )
     chosen = [levels[row] for levels, row in zip(schedules, rows, strict=True)]
     return BusPlan(np.reshape(chosen, (len(offers), periods)))
 
@@ -142,19 +143,25 @@ def _list_schedules(offer: UnitOffer) -> tuple[np.ndarray, np.ndarray]:
 
 async def _propagate_utilities(
     mailbox: Mailbox, tree: Tree, bus: DeedsBus, columns: _Columns, own: Sequence[_Rows]
-) -> list[np.ndarray]:
-    """Phase 3. Returns, for each join, the rows of its two operands behind each row: [2, row]."""
-    received = await mailbox.gather(tree.children, "util")
-    width = len(columns.caps_mw)
+) -> tuple[list[np.ndarray], str]:
+    """Phase 3. Returns, for each join, the rows of its two operands behind each row: [2, row].
+
+    Where no row is left, the reason goes up in place of a table, and is returned too.
+    """
+    received = (await mailbox.gather(tree.children, "util")).values()
+    width, failure = len(columns.caps_mw), next((t for t in received if isinstance(t, str)), "")
     joined, origins = _Rows(np.zeros((1, width)), np.zeros(1), np.zeros((2, width))), []
-    for table in [*own, *(_Rows(*theirs) for theirs in received.values())]:
-        joined, origin = _aggregate(bus, columns, joined, table)
-        origins.append(origin)
+    try:
+        for table in () if failure else [*own, *(_Rows(*theirs) for theirs in received)]:
+            joined, origin = _aggregate(bus, columns, joined, table)
+            origins.append(origin)
+    except InfeasibleError as error:
+        failure = str(error)
     if tree.parent is not None:
-        mailbox.send(tree.parent, "util", (joined.columns, joined.worth, joined.span))
-    else:
+        mailbox.send(tree.parent, "util", failure or (joined.columns, joined.worth, joined.span))
+    elif not failure:
         origins[-1] = origins[-1][:, [joined.worth.argmax()]]
-    return origins
+    return origins, failure
 
 
 def _aggregate(
@@ -202,11 +209,10 @@ def _best_of_equal_rows(columns: np.ndarray, worth: np.ndarray) -> np.ndarray:
     return order[np.append(True, (keys[1:] != keys[:-1]).any(axis=1))]
 
 
-async def _propagate_values(
-    mailbox: Mailbox, tree: Tree, origins: Sequence[np.ndarray]
+def _propagate_values(
+    mailbox: Mailbox, tree: Tree, origins: Sequence[np.ndarray], row: int
 ) -> list[int]:
     """Phase 4: tell each child the row of its table, and return that of each own unit."""
-    row = 0 if tree.parent is None else (await mailbox.receive("value", sender=tree.parent)).payload
     rows: list[int] = []
     for origin in reversed(origins):
         row, operand_row = origin[:, row].tolist()

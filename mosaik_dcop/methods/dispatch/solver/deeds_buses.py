@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from mosaik_dcop.agents import Links, Mailbox, run_agents
+from mosaik_dcop.agents import Links, Mailbox, Tree, run_agents
+from mosaik_dcop.dcop.pseudotree import pseudo_tree
 from mosaik_dcop.errors import InfeasibleError
 from mosaik_dcop.methods.dispatch.solver.options import Options
 from mosaik_dcop.methods.dispatch.solver.problem import Generator, Load, Problem
@@ -141,13 +142,17 @@ def bus_data(problem: Problem, options: Options) -> dict[str, DeedsBus]:
 
 def run_buses(
     algorithm: str,
-    program: Callable[[Mailbox, DeedsBus], Coroutine[Any, Any, BusPlan]],
+    program: Callable[[Mailbox, Tree, DeedsBus], Coroutine[Any, Any, BusPlan]],
     problem: Problem,
     options: Options,
     links: Links | None,
 ) -> Solution:
     """Run one agent per bus, and read the schedule off their results."""
-    outcome = run_agents(program, bus_data(problem, options), problem.neighbours, links)
+
+    async def agent(mailbox: Mailbox, bus: DeedsBus) -> BusPlan:
+        return await program(mailbox, await pseudo_tree(mailbox), bus)  # Phase 1 comes first
+
+    outcome = run_agents(agent, bus_data(problem, options), problem.neighbours, links)
     levels = {bus: plan.levels for bus, plan in outcome.results.items()}
     generation_mw, load_mw = problem.schedule_mw(levels)
     welfare = problem.welfare(generation_mw, load_mw)

@@ -7,7 +7,8 @@ an axis per period never grows by the other units' ranges.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,13 +34,10 @@ async def choose_levels(
 ) -> np.ndarray:
     """Phases 2 to 4. Returns this agent's levels in the best balanced plan, as [unit, period].
 
-    If the offers allow none, the root raises an InfeasibleError.
+    If the offers allow none, every agent raises an InfeasibleError.
     """
     parts = await _propagate_utilities(mailbox, tree, kernel, offers)
-    if tree.parent is None:
-        totals = _best_balance(parts, window, bus.step_mw)
-    else:
-        totals = (await mailbox.receive("value", sender=tree.parent)).payload
+    totals = await await_value(mailbox, tree, lambda: _best_balance(parts, window, bus.step_mw))
     levels = np.zeros((len(offers), len(window)), np.int64)
     for_child: dict[str, dict[int, Sequence[int]]] = {child: {} for child in tree.children}
     for key, part in parts.items():
@@ -53,6 +51,24 @@ async def choose_levels(
     return levels
 
 
+async def await_value(mailbox: Mailbox, tree: Tree, choose: Callable[[], Any]) -> Any:
+    """The parent's choice for this agent; at the root, that of `choose`.
+
+    If `choose` finds nothing feasible, its reason goes down the tree, and every agent raises it.
+    """
+    if tree.parent is not None:
+        value = (await mailbox.receive("value", sender=tree.parent)).payload
+    else:
+        try:
+            value = choose()
+        except InfeasibleError as error:
+            value = str(error)
+    if isinstance(value, str):
+        mailbox.send_all(tree.children, "value", value)
+        raise InfeasibleError(value)
+    return value
+
+
 async def bound_by_periods(mailbox: Mailbox, tree: Tree, kernel: Kernel, bus: DeedsBus) -> float:
     """The optimum with no line limits and with ramps counted only from the start.
 
@@ -62,12 +78,18 @@ async def bound_by_periods(mailbox: Mailbox, tree: Tree, kernel: Kernel, bus: De
     offers = untied(bus.offers(bus.horizon))
     await require_memory(mailbox, tree, bus, offers)
     parts = await _propagate_utilities(mailbox, tree, kernel, offers)
-    bound = 0.0
-    for period in bus.horizon if tree.is_root else ():
-        table = parts[period].table()
-        _require_balance(table, np.zeros(1, int), period, bus.step_mw)
-        bound += table.between((0,), (0,)).item()
-    return await broadcast(mailbox, tree, bound)
+
+    def total() -> float:
+        bound = 0.0
+        for period in bus.horizon:
+            table = parts[period].table()
+            _require_balance(table, np.zeros(1, int), period, bus.step_mw)
+            bound += table.between((0,), (0,)).item()
+        return bound
+
+    bound = await await_value(mailbox, tree, total)
+    mailbox.send_all(tree.children, "value", bound)
+    return bound
 
 
 async def require_memory(

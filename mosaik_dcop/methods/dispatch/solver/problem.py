@@ -225,7 +225,7 @@ class Problem(Section):
                 if unit.bus not in ends:
                     hint = nearest_name(unit.bus, sorted(ends))
                     raise ValueError(f"{key}.{index}.bus: no line reaches '{unit.bus}'. {hint}")
-        island = self._graph().components()
+        island = self.graph().components()
         if apart := sorted(bus for bus, number in zip(self.buses, island, strict=True) if number):
             raise ValueError(
                 f"lines: no path joins bus '{self.buses[0]}' and bus '{apart[0]}'; "
@@ -262,9 +262,9 @@ class Problem(Section):
         """
         if not self.lines:
             return np.zeros((0, len(self.buses)))
-        return transfer_factors(self._graph(), np.array([line.x_pu for line in self.lines]))
+        return transfer_factors(self.graph(), np.array([line.x_pu for line in self.lines]))
 
-    def _graph(self) -> Graph:
+    def graph(self) -> Graph:
         node = {bus: index for index, bus in enumerate(self.buses)}
         return Graph.from_pairs(len(node), ((node[e.from_bus], node[e.to_bus]) for e in self.lines))
 

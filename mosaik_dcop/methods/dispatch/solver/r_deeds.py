@@ -10,7 +10,6 @@ import numpy as np
 
 from mosaik_dcop.agents import Links, Mailbox, Tree
 from mosaik_dcop.dcop.kernels import Kernel
-from mosaik_dcop.dcop.pseudotree import pseudo_tree
 from mosaik_dcop.errors import InfeasibleError, MosaikDcopError
 from mosaik_dcop.methods.dispatch.solver.deeds_buses import BusPlan, DeedsBus, UnitOffer, run_buses
 from mosaik_dcop.methods.dispatch.solver.deeds_totals import (
@@ -30,12 +29,11 @@ _OMEGA_RANGE = 2.0**40  # ω grows by at most this factor, so that it cannot ove
 
 def solve_r_deeds(problem: Problem, options: Options, links: Links | None = None) -> Solution:
     """A schedule within all limits, and the bound of a relaxation that has no line limits."""
-    return run_buses("r-deeds", _bus_agent, problem, options, links)
+    return run_buses("r-deeds", r_deeds_agent, problem, options, links)
 
 
-async def _bus_agent(mailbox: Mailbox, bus: DeedsBus) -> BusPlan:
+async def r_deeds_agent(mailbox: Mailbox, tree: Tree, bus: DeedsBus) -> BusPlan:
     kernel = Kernel(bus.options.device)
-    tree = await pseudo_tree(mailbox)  # Phase 1
     bound = await bound_by_periods(mailbox, tree, kernel, bus)
     plans: list[np.ndarray] = []
     for start in bus.horizon[:: bus.options.window]:

@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from mosaik_dcop.agents import Mailbox, Tree, broadcast, reduce_up
-from mosaik_dcop.dcop.kernels import Device, Kernel, Table
+from mosaik_dcop.dcop.kernels import Kernel, Table
+from mosaik_dcop.methods.dispatch.solver.options import Options
 from mosaik_dcop.methods.dispatch.solver.prices import beam
+from mosaik_dcop.methods.dispatch.solver.prices.tables import PeriodJoin, price_at, within
 from mosaik_dcop.methods.dispatch.solver.prices.units import PricedUnit
 from mosaik_dcop.methods.dispatch.solver.problem import Generator, Load
 
+_PRICE_REACH = 500  # the root reads its price off this many levels on each side of the balance
+_UNANSWERED = ("publish", "conclude")
 _RIGID = 1e-12  # this share of the system's flexibility stands in for none, to avoid dividing by 0
 
 
@@ -23,14 +27,17 @@ class BusData:
 
     generators: tuple[Generator, ...]
     loads: tuple[Load, ...]
+    fixed: np.ndarray
+    """The levels that it feeds in besides, in each period."""
     factors: np.ndarray
     """What one level fed in here adds to each constraint."""
     limits: np.ndarray
+    bridges: dict[str, tuple[int, int]]
+    """By neighbour, the limited line to it if that lies on no loop: its constraint, and the sign of
+    a flow that leaves this bus."""
     step_mw: float
     discount: np.ndarray
-    device: Device
-    gap: float
-    iterations: int
+    options: Options
 
 
 class BusAgent:
@@ -43,69 +50,73 @@ class BusAgent:
             PricedUnit.consuming(load, data.step_mw, data.discount) for load in data.loads
         ]
         self.nodal_prices = np.zeros(len(data.discount))
-        self._window = (0, len(data.discount))
+        self._window = (0, 0)
         self._prices = np.zeros(len(data.discount))
+        self._bridge = data.bridges.get(tree.parent or "")
+
+    @property
+    def is_root(self) -> bool:
+        return self._tree.is_root
 
     async def ask(self, question: str, *arguments: Any) -> Any:
         """At the root: put a question to every agent, and get the sum of the answers."""
         await broadcast(self._mailbox, self._tree, (question, *arguments))
         return await self._answer(question, arguments)
 
-    async def serve(self) -> None:
-        """At every other agent: answer until the root is done."""
-        while request := await broadcast(self._mailbox, self._tree):
+    async def serve(self) -> bool:
+        """At every other agent: answer until the root says whether there is a schedule."""
+        while isinstance(request := await broadcast(self._mailbox, self._tree), tuple):
             await self._answer(request[0], request[1:])
+        return request
 
-    async def dismiss(self) -> None:
-        await broadcast(self._mailbox, self._tree, None)
+    async def dismiss(self, has_schedule: bool) -> None:
+        await broadcast(self._mailbox, self._tree, has_schedule)
 
     async def _answer(self, question: str, arguments: tuple[Any, ...]) -> Any:
-        if question in ("settle_by_beam", "settle_exactly"):
-            own = await getattr(self, question)(*arguments)
-        else:
-            own = getattr(self, question)(*arguments)
+        own = getattr(self, question)(*arguments)
+        if question.startswith("settle"):
+            return await own
+        return None if question in _UNANSWERED else await self._summed(own)
+
+    async def _summed(self, own: Any) -> Any:
         return await reduce_up(self._mailbox, self._tree, own, _add)
 
     def ranges(self) -> np.ndarray:
-        """Six rows over the periods, summed over the units: the least and most feed-in, the least
-        and most worth, and how many units have a choice of level and a ramp limit that can bind.
+        """Summed over units and periods: the least and most worth, the levels between the least and
+        most feed-in, and how often there is a choice.
 
         The method's name is sent as the root's question, and so counts in the traffic.
         """
-        periods = len(self.data.discount)
-        facts = np.zeros((6, periods))
-        for unit in self.units:
-            unit.respond(np.zeros(periods), 1.0)
-            for period in range(periods):
-                levels = unit.offer(period).levels
-                worth = unit.worth_at(period, levels)
-                tied = periods > 1 and unit.ramp < unit.worth.shape[1] - 1
-                facts[:, period] += (
-                    *levels[[0, -1]],
-                    worth.min(),
-                    worth.max(),
-                    len(levels) > 1,
-                    tied,
-                )
-        return facts
+        rows = [table.values for unit in self.units for table in unit.tables]
+        facts = [(v[v > -np.inf].min(), v.max(), len(v) - 1, len(v) > 1) for v in rows]
+        return np.reshape(facts, (-1, 4)).sum(axis=0)
 
     def respond(
-        self, start: int, end: int, priced: np.ndarray, prices: np.ndarray, temperature: float
-    ) -> np.ndarray | None:
-        """The units' best and smoothed profit, then what they add to each constraint on average."""
+        self,
+        start: int,
+        end: int,
+        priced: np.ndarray,
+        prices: np.ndarray,
+        temperature: float,
+        *where: np.ndarray,
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The units' best and smoothed profit, then what they add to each constraint on average.
+
+        Beside that goes the `curvature` at `where`, which the root is likely to need next.
+        """
         if (start, end) != self._window:
             self._window = (start, end)
             for unit in self.units:
                 unit.open(start, end)
-        self._prices = self.data.factors[priced] @ prices
-        if not self.units:
-            return None
-        best = smoothed = 0.0
-        mean = np.zeros(end - start)
+        self._prices, mean = self.data.factors[priced] @ prices, self.data.fixed[start:end]
+        if not (self.units or mean.any()):
+            return None, None
+        best = smoothed = self._prices @ mean
         for unit in self.units:
             profits = unit.respond(self._prices, temperature)
             best, smoothed, mean = best + profits[0], smoothed + profits[1], mean + unit.mean
-        return np.concatenate(((best, smoothed), (self.data.factors[:, None] * mean).ravel()))
+        sums = np.concatenate(((best, smoothed), (self.data.factors[:, None] * mean).ravel()))
+        return sums, self.curvature(*where) if where and self.units else None
 
     def curvature(self, constraints: np.ndarray, periods: np.ndarray) -> np.ndarray | None:
         """The covariance of these constraints in these periods of the window."""
@@ -167,40 +178,80 @@ class BusAgent:
             outside = beam.Outside(flows, limits, prices, give, (rest[0], rest[1]))
             rows, pairs = beam.join(rows, parts[part][0], outside, width)
             origins.append(pairs)
-        row = await self._pass_up("rows", (*rows, inside))
+        row = 0
+        if self._tree.parent is not None:
+            self._mailbox.send(self._tree.parent, "rows", (*rows, inside))
+            row = (await self._mailbox.receive("chosen", sender=self._tree.parent)).payload
         chosen = [0] * len(parts)
         for part, pairs in zip(order[::-1], origins[::-1], strict=True):
             row, chosen[part] = pairs[row]
         levels = [offer.levels[at] for offer, at in zip(self._offers, chosen, strict=False)]
-        return self._settle(period, levels, chosen[len(levels) :])
+        for child, choice in zip(self._tree.children, chosen[len(levels) :], strict=True):
+            self._mailbox.send(child, "chosen", choice)
+        worth, total = self._draft(period, levels)
+        return await self._summed(np.append(worth, self.data.factors * total))
 
-    async def settle_exactly(self, period: int, least: int, most: int) -> np.ndarray | None:
-        """The best balanced choice if no line binds, by max-plus convolution (Phases 3 and 4).
+    async def join_tables(
+        self, own: list[list[Table]], reach: int | None = None
+    ) -> list[PeriodJoin]:
+        """Join the units' tables with the children's in every period, and pass them up."""
+        below = await self._mailbox.gather(self._tree.children, "tables")
+        parts = own + [[Table(values, low) for values, low in each] for each in below.values()]
+        kernel, reach = Kernel(self.data.options.device), reach if self.is_root else None
+        joins = [
+            PeriodJoin(kernel, [part[period] for part in parts], fixed, reach)
+            for period, fixed in enumerate(self.data.fixed.tolist())
+        ]
+        if self._tree.parent is not None:
+            tables = [join.table for join in joins]
+            if self._bridge:
+                limit = self.data.limits[self._bridge[0]]
+                tables = [within(table, -limit, limit) for table in tables]
+            self._mailbox.send(self._tree.parent, "tables", [(t.values, t.low) for t in tables])
+        return joins
 
-        `least` and `most` bound the whole system's feed-in, so each agent can drop the totals
-        that the others cannot balance. Gives None if no choice balances.
+    async def settle_apart(self, *corridor: Any) -> np.ndarray | None:
+        """Draft the best levels of each period, as if no ramp or line on a loop could bind.
+
+        With `corridor`, the units stay in theirs, and so the ramps hold. Gives rows over the
+        periods: the worth, the levels by which ramps are broken, each constraint's flow, and then
+        each one's price. Gives None if some period cannot be balanced.
         """
-        kernel, parts = Kernel(self.data.device), []
-        for unit in self.units:
-            levels = unit.offer(period).levels
-            values = unit.worth_at(period, np.arange(levels[0], levels[-1] + 1))
-            parts.append((Table(values, (int(levels[0]),)), levels[0], levels[-1]))
-        below = await self._mailbox.gather(self._tree.children, "table")
-        parts += [(Table(values, start), low, high) for values, start, low, high in below.values()]
-        joined, lowest, highest = [Table(np.zeros(1), (0,))], 0, 0
-        for table, low, high in parts:
-            lowest, highest = lowest + low, highest + high
-            joined.append(kernel.join(joined[-1], table, (highest - most,), (lowest - least,)))
-        whole = kernel.fetch(joined.pop())
-        total = await self._pass_up("table", (whole.values, whole.low, lowest, highest))
-        if total is None or not np.isfinite(whole.between((total,), (total,))).any():
+        own = [u.corridor(self._prices, *corridor) if corridor else u.tables for u in self.units]
+        joins, count = await self.join_tables(own, _PRICE_REACH), len(self.data.limits)
+        if self._tree.parent is not None:
+            chosen = (await self._mailbox.receive("chosen", sender=self._tree.parent)).payload
+        elif all(within(join.table, 0, 0).values[0] > -np.inf for join in joins):
+            chosen = [(0, price_at(join.table, 0)) for join in joins]
+        else:
+            chosen = None
+        if chosen is None:
             self._mailbox.send_all(self._tree.children, "chosen", None)
             return None
-        chosen: list[int] = []
-        for table, _, _ in parts[::-1]:
-            (total,), (part,) = kernel.split(joined.pop(), table, (total,))
-            chosen.insert(0, part)
-        return self._settle(period, chosen[: len(self.units)], chosen[len(self.units) :])
+        answer, shares, prices = np.zeros((2 + 2 * count, len(joins))), [], []
+        for period, (join, (total, price)) in enumerate(zip(joins, chosen, strict=True)):
+            if self.is_root:
+                answer[2 + count, period] = price
+            elif self._bridge and abs(total) == self.data.limits[self._bridge[0]]:
+                # Behind a full line, power is cheaper if it flows out, and dearer if it flows in.
+                step = price_at(join.table, total) - price
+                step *= step * total <= 0 and len(join.table.values) > 1
+                answer[2 + count + self._bridge[0], period] = self._bridge[1] * step
+                price += step
+            shares.append(join.split(total))
+            prices.append(price)
+            answer[0, period], fed = self._draft(period, shares[-1][: len(own)])
+            answer[2 : 2 + count, period] = self.data.factors * fed
+        for k, child in enumerate(self._tree.children, len(own)):
+            theirs = [(each[k], price) for each, price in zip(shares, prices, strict=True)]
+            self._mailbox.send(child, "chosen", theirs)
+        for unit in (each for each in self.units if each.is_tied):
+            answer[1, 1:] += (abs(np.diff(np.array(unit.draft))) - unit.ramp).clip(0)
+        if not corridor:
+            for unit in self.units:
+                unit.apart = np.array(unit.draft)
+            self.nodal_prices = np.array(prices) / self.data.step_mw / self.data.discount
+        return await self._summed(answer)
 
     def conclude(self, keep: bool) -> None:
         """With `keep`, the draft schedule becomes the best so far. Otherwise it is discarded."""
@@ -209,22 +260,17 @@ class BusAgent:
             unit.draft = list(unit.kept)
         self._window = (0, 0)
 
-    async def _pass_up(self, kind: str, table: tuple[Any, ...]) -> Any:
-        """Send a table to the parent, and return the entry that it picks. At the root that is 0."""
-        if self._tree.parent is None:
-            return 0
-        self._mailbox.send(self._tree.parent, kind, table)
-        return (await self._mailbox.receive("chosen", sender=self._tree.parent)).payload
-
-    def _settle(self, period: int, levels: list[int], for_children: list[int]) -> np.ndarray:
-        for child, choice in zip(self._tree.children, for_children, strict=True):
-            self._mailbox.send(child, "chosen", choice)
+    def _draft(self, period: int, levels: list[int]) -> tuple[float, int]:
+        """Fix the units' levels. Gives their worth, and all that the bus feeds in."""
         worth = 0.0
         for unit, level in zip(self.units, levels, strict=True):
             unit.draft[period] = int(level)
             worth += float(unit.worth_at(period, level))
-        return np.concatenate(((worth,), self.data.factors * sum(levels)))
+        return worth, sum(levels) + self.data.fixed[period]
 
 
-def _add(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
+def _add(one: Any, other: Any) -> Any:
+    """The sum of two answers: arrays, None for nothing, or tuples of those."""
+    if isinstance(one, tuple):
+        return tuple(map(_add, one, other))
     return other if one is None else one if other is None else one + other

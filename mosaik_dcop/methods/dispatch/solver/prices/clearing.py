@@ -9,10 +9,8 @@ import numpy as np
 from mosaik_dcop.agents import Links, Mailbox, Traffic, run_agents, spanning_tree
 from mosaik_dcop.methods.dispatch.solver.options import Options
 from mosaik_dcop.methods.dispatch.solver.prices.bus import BusAgent, BusData
-from mosaik_dcop.methods.dispatch.solver.prices.search import ScheduleSearch, SearchResult
-from mosaik_dcop.methods.dispatch.solver.problem import Problem
-
-_ITERATIONS = 300
+from mosaik_dcop.methods.dispatch.solver.prices.search import SearchResult, take_part
+from mosaik_dcop.methods.dispatch.solver.problem import Problem, level_at_most
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,13 @@ def bus_data(problem: Problem, options: Options) -> dict[str, BusData]:
     if limited.any():
         factors[1:] = problem.flow_factors()[limited]
     limits = np.append(0.0, limits_mw[limited] / problem.step_mw)
+    bridges: dict[str, dict[str, tuple[int, int]]] = defaultdict(dict)
+    is_bridge = problem.graph().bridges()
+    for constraint, at in enumerate(np.flatnonzero(limited).tolist(), 1):
+        if is_bridge[at]:
+            line, limits[constraint] = problem.lines[at], level_at_most(limits[constraint], 1)
+            bridges[line.from_bus][line.to_bus] = constraint, 1
+            bridges[line.to_bus][line.from_bus] = constraint, -1
     generators, loads = defaultdict(list), defaultdict(list)
     for generator in problem.generators:
         generators[generator.bus].append(generator)
@@ -58,25 +63,20 @@ def bus_data(problem: Problem, options: Options) -> dict[str, BusData]:
         bus: BusData(
             tuple(generators[bus]),
             tuple(loads[bus]),
+            np.zeros(problem.periods, int),
             factors[:, column].copy(),
             limits,
+            bridges[bus],
             problem.step_mw,
             np.array(problem.discount),
-            options.device,
-            options.gap,
-            options.iterations or _ITERATIONS,
+            options,
         )
         for column, bus in enumerate(problem.buses)
     }
 
 
 async def _agent(mailbox: Mailbox, data: BusData) -> _BusResult:
-    tree = await spanning_tree(mailbox)
-    bus, search = BusAgent(mailbox, tree, data), None
-    if tree.is_root:
-        search = await ScheduleSearch(bus).run()
-        await bus.dismiss()
-    else:
-        await bus.serve()
+    bus = BusAgent(mailbox, await spanning_tree(mailbox), data)
+    _, search = await take_part(bus)
     prices = [float(f"{price:.8g}") for price in bus.nodal_prices]
     return _BusResult([unit.kept for unit in bus.units], prices, search)

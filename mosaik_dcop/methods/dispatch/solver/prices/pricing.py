@@ -29,17 +29,31 @@ class PriceResponse:
     smoothed: float
     flows: np.ndarray
     """[constraint, period]: the mean imbalance, then the mean flows."""
+    open_prices: np.ndarray
+    """[constraint, period]: the prices that `covariance` covers."""
+    covariance: np.ndarray | None
 
 
 async def respond(
-    root: BusAgent, start: int, prices: np.ndarray, temperature: float
+    root: BusAgent,
+    start: int,
+    prices: np.ndarray,
+    temperature: float,
+    where: tuple[np.ndarray, ...] = (),
 ) -> PriceResponse:
-    priced = np.flatnonzero(prices.any(axis=1))
-    end = start + prices.shape[1]
-    answer = await root.ask("respond", start, end, priced, prices[priced], temperature)
-    rent = float(root.data.limits @ abs(prices).sum(axis=1))
-    flows = answer[2:].reshape(prices.shape)
-    return PriceResponse(start, prices, temperature, answer[0] + rent, answer[1] + rent, flows)
+    """`where` names prices for which the covariance is to come along."""
+    priced, end = np.flatnonzero(prices.any(axis=1)), start + prices.shape[1]
+    question = start, end, priced, prices[priced], temperature, *where
+    answer, covariance = await root.ask("respond", *question)
+    bound, smoothed = answer[:2] + float(root.data.limits @ abs(prices).sum(axis=1))
+    flows, is_open = answer[2:].reshape(prices.shape), np.zeros(prices.shape, bool)
+    is_open[where] = bool(where)
+    return PriceResponse(start, prices, temperature, bound, smoothed, flows, is_open, covariance)
+
+
+def priced_of(prices: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The balance in every period, and the lines where they have a price."""
+    return np.nonzero((prices != 0) | (np.arange(len(prices)) == 0)[:, None])
 
 
 class Pricing:
@@ -60,15 +74,13 @@ class Pricing:
                 where, signs, slope = _open_prices(now, self._root.data.limits)
                 if abs(slope).max() < _CLOSE_LEVELS:
                     break
-                covariance = await self._root.ask("curvature", *where)
-                curvature = np.zeros((len(slope),) * 2) if covariance is None else covariance
-                curvature = curvature / now.temperature
+                curvature = await self._covariance(now, where) / now.temperature
             self.steps += 1
             damping = np.linalg.norm(slope) / self._radius
             step = _newton_step(now.prices[where], signs, slope, curvature, damping)
             prices = now.prices.copy()
             prices[where] += step
-            tried = await respond(self._root, now.start, prices, now.temperature)
+            tried = await respond(self._root, now.start, prices, now.temperature, where)
             expected = -step @ (slope + 0.5 * curvature @ step)
             success = (now.smoothed - tried.smoothed) / max(expected, 1e-300)
             if success < 0.25:
@@ -81,6 +93,14 @@ class Pricing:
         if tried is not now:
             await respond(self._root, now.start, now.prices, now.temperature)
         return now
+
+    async def _covariance(self, now: PriceResponse, where: tuple[np.ndarray, ...]) -> np.ndarray:
+        if not now.open_prices[where].all():
+            covariance = await self._root.ask("curvature", *where)
+        elif (covariance := now.covariance) is not None:
+            rows = now.open_prices.cumsum().reshape(now.prices.shape)[where] - 1
+            covariance = covariance[np.ix_(rows, rows)]
+        return np.zeros((len(where[0]),) * 2) if covariance is None else covariance
 
 
 def _open_prices(

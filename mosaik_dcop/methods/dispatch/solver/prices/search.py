@@ -6,8 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_dcop.methods.dispatch.solver.prices.bus import BusAgent
-from mosaik_dcop.methods.dispatch.solver.prices.pricing import PriceResponse, Pricing, respond
+from mosaik_dcop.methods.dispatch.solver.prices.pricing import (
+    PriceResponse,
+    Pricing,
+    priced_of,
+    respond,
+)
 
+_ITERATIONS = 300
 _COOLING = 4.0  # each temperature is the one before divided by this
 _STEPS_PER_TEMPERATURE = 10
 _STEPS_PER_PERIOD = 6
@@ -16,6 +22,10 @@ _DISTRUST = 0.15  # on a retry, scales the relief that a line can expect from ot
 _WATCH_LEVELS = 2.0  # the beam search tracks the flow of a line this near its limit
 _OVERLOAD_LEVELS = 1e-7
 _IDLE_PASSES = 5
+_PULL = 1e-3  # of the usual price: enough to break a unit's ties, and too little to cost much
+_CORRIDOR_TEMPERATURES = 4
+_STEPS_PER_CORRIDOR = 4
+_NEAR = 10.0  # times the gap that is asked for
 
 
 class _HorizonPass(NamedTuple):
@@ -48,55 +58,93 @@ class SearchResult:
     """What the root knows at the end. The schedule itself stays with the agents."""
 
     feasible: bool
+    worth: float
     bound: float
     history: tuple[tuple[float, float], ...]
-    least: np.ndarray
-    """The least that all units together can feed in, in levels, for each period."""
-    most: np.ndarray
+
+
+async def take_part(bus: BusAgent) -> tuple[bool, SearchResult | None]:
+    """One agent's part in a solve. All learn whether there is a schedule, and the root more."""
+    apart = await bus.settle_apart()
+    if not bus.is_root:
+        return await bus.serve(), None
+    result = await ScheduleSearch(bus).run(apart)
+    await bus.dismiss(result.feasible)
+    return result.feasible, result
 
 
 class ScheduleSearch:
     def __init__(self, root: BusAgent) -> None:
-        self._root, self._gap, self._limits = root, root.data.gap, root.data.limits
+        self._root, self._gap, self._limits = root, root.data.options.gap, root.data.limits
         self._periods = len(root.data.discount)
-        self._bound = np.inf
+        self._bound, self._floor = np.inf, -np.inf
         self._worth = np.full(self._periods, -np.inf)
         self._excess = np.full(self._periods, np.inf)
         self._optimal = np.zeros(self._periods, bool)
         self._failures = np.zeros(self._periods, int)
         self._history: list[tuple[float, float]] = []
+        self._steps_left = root.data.options.iterations or _ITERATIONS
 
-    async def run(self) -> SearchResult:
-        least, most, least_worth, most_worth, choosing, tied = await self._root.ask("ranges")
-        spread = (most_worth - least_worth).sum() or 1.0
-        # A bound below the worth of the worst schedule proves that there is no schedule.
-        self._floor = least_worth.sum() - 1e-6 * (spread + abs(least_worth.sum()))
-        if (least > 0).any() or (most < 0).any():
-            self._bound = -np.inf
-        elif not tied.any():
-            await self._solve_periods_apart(least, most)
-        if self._bound >= self._floor:
-            hottest = spread / max(choosing.sum(), 1)
-            responses = await self._find_prices(hottest, spread / max((most - least).sum(), 1))
+    async def run(self, apart: np.ndarray | None) -> SearchResult:
+        """`apart` is the agents' answer with the periods solved apart."""
+        if apart is None:
+            return SearchResult(False, -np.inf, -np.inf, ())
+        self._bound, excess, is_done = apart[0].sum(), self._excesses(apart), False
+        if not apart[1].any():
+            self._worth, self._excess, self._optimal = apart[0], excess, excess == 0
+            await self._root.ask("conclude", True)
+        elif not excess.any():
+            is_done = await self._try_corridors(apart[-len(self._limits) :], apart[1].max())
+        if not (is_done or self._is_closed()):
+            least_worth, most_worth, levels, choosing = await self._root.ask("ranges")
+            spread = (most_worth - least_worth) or 1.0
+            # A bound below the worth of the worst schedule proves that there is no schedule.
+            self._floor = least_worth - 1e-6 * (spread + abs(least_worth))
+            responses = await self._find_prices(spread / max(choosing, 1), spread / max(levels, 1))
             await self._find_schedule(responses)
         bound = self._bound if self._bound >= self._floor else -np.inf
-        return SearchResult(not self._excess.any(), bound, tuple(self._history), least, most)
+        return SearchResult(not self._excess.any(), self._worth.sum(), bound, tuple(self._history))
 
-    async def _solve_periods_apart(self, least: np.ndarray, most: np.ndarray) -> None:
-        """Where no ramp limit can bind, solve each period exactly, ignoring the line limits."""
-        for period in range(self._periods):
-            span = int(least[period]), int(most[period])
-            answer = await self._root.ask("settle_exactly", period, *span)
-            if answer is None:
-                self._bound = -np.inf
-                return
-            self._worth[period], self._excess[period] = answer[0], self._excess_of(answer[1:])
-        self._bound, self._optimal = self._worth.sum(), self._excess == 0
-        await self._root.ask("conclude", True)
+    async def _try_corridors(self, prices: np.ndarray, broken_levels: float) -> bool:
+        """Settle all periods at once, and say whether that will do. It takes few sweeps.
+
+        The units first answer the prices of the periods apart, and then ever better ones.
+        """
+        scale = float(np.quantile(abs(prices).max(axis=0), 0.25, method="lower")) or 1.0
+        temperature = scale * broken_levels / _COOLING**2
+        best = now = await respond(self._root, 0, prices, temperature, priced_of(prices))
+        self._bound = min(self._bound, best.bound)
+        for keeps_up in (False, True):
+            if not self._is_closed():
+                await self._settle_in_corridors(_PULL * scale, keeps_up)
+        is_done = self._is_closed()
+        for stage in range(_CORRIDOR_TEMPERATURES):
+            if is_done:
+                break
+            if stage:
+                temperature /= _COOLING
+                now = await respond(self._root, 0, now.prices, temperature, priced_of(now.prices))
+            pricing = Pricing(self._root, temperature / broken_levels)
+            now = await pricing.improve(now, min(_STEPS_PER_CORRIDOR, self._steps_left))
+            self._steps_left -= pricing.steps
+            best, before = min(best, now, key=lambda each: each.bound), self._worth.sum()
+            self._bound = min(self._bound, best.bound)
+            if stage and not self._is_closed():
+                await self._settle_in_corridors(0.0, False)
+            # The long search is not worth its sweeps for a schedule that is near and gains no more.
+            is_idle = stage and self._worth.sum() <= before + self._gap * abs(self._bound)
+            is_done = self._is_closed(_NEAR if is_idle else 1.0)
+        await self._publish(best.prices)
+        return is_done
+
+    async def _settle_in_corridors(self, pull: float, keeps_up: bool) -> None:
+        found = await self._root.ask("settle_apart", pull, keeps_up)
+        if found is not None and not found[1].any():
+            await self._keep_if_better(found[0], self._excesses(found))
 
     async def _find_prices(self, temperature: float, typical_price: float) -> list[PriceResponse]:
         """The best prices at each of a falling series of temperatures."""
-        pricing, budget = Pricing(self._root, typical_price), self._root.data.iterations
+        pricing, budget = Pricing(self._root, typical_price), max(self._steps_left, 1)
         prices = np.zeros((len(self._limits), self._periods))
         responses: list[PriceResponse] = []
         while pricing.steps < budget and self._bound >= self._floor:
@@ -107,14 +155,16 @@ class ScheduleSearch:
             responses.append(now)
             self._bound = min(self._bound, now.bound)
             settled = abs(gain) <= self._gap * abs(now.bound) / 4
-            if temperature < typical_price * (1e-2 if settled else 1e-5):
+            if temperature < typical_price * (1e-2 if settled else 1e-9):
                 break
             prices, temperature = now.prices, temperature / _COOLING
         if responses:
-            prices = min(responses, key=lambda each: each.bound).prices
-            priced = np.flatnonzero(prices.any(axis=1))
-            await self._root.ask("publish", priced, prices[priced])
+            await self._publish(min(responses, key=lambda each: each.bound).prices)
         return responses
+
+    async def _publish(self, prices: np.ndarray) -> None:
+        priced = np.flatnonzero(prices.any(axis=1))
+        await self._root.ask("publish", priced, prices[priced])
 
     async def _find_schedule(self, responses: list[PriceResponse]) -> None:
         """Make passes over the horizon until the gap is closed, or several in a row gain little."""
@@ -153,10 +203,13 @@ class ScheduleSearch:
             self._failures[period] += excess[period] > 0
             sides = (start, period, True), (period + 1, end, False)
             windows += [side for side in sides if side[0] < side[1]]
+        await self._keep_if_better(worth, excess)
+
+    async def _keep_if_better(self, worth: np.ndarray, excess: np.ndarray) -> None:
         better = (-excess.sum(), worth.sum()) > (-self._excess.sum(), self._worth.sum())
         if better:
             self._worth, self._excess = worth, excess
-        await self._root.ask("conclude", better)
+        await self._root.ask("conclude", bool(better))
 
     async def _settle(self, now: PriceResponse, period: int, width: int) -> tuple[float, float]:
         """Fix one period's levels. Gives their worth, and how far they miss the constraints."""
@@ -178,10 +231,13 @@ class ScheduleSearch:
             else:
                 return answer[0], self._excess_of(answer[1:])
 
+    def _excesses(self, apart: np.ndarray) -> np.ndarray:
+        return np.array([self._excess_of(flows) for flows in apart[2 : 2 + len(self._limits)].T])
+
     def _excess_of(self, flows: np.ndarray) -> float:
         excess = abs(flows) - self._limits
         return float(excess[excess > _OVERLOAD_LEVELS].sum())
 
-    def _is_closed(self) -> bool:
-        tolerance = max(self._gap, 1e-12) * abs(self._bound)
+    def _is_closed(self, gaps: float = 1.0) -> bool:
+        tolerance = gaps * max(self._gap, 1e-12) * abs(self._bound)
         return not self._excess.any() and self._bound - self._worth.sum() <= tolerance

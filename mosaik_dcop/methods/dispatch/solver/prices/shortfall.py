@@ -5,19 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_dcop.agents import Links, Traffic
+from mosaik_dcop.agents import Links
 from mosaik_dcop.errors import InfeasibleError
 from mosaik_dcop.methods.dispatch.solver.options import Options
 from mosaik_dcop.methods.dispatch.solver.prices.clearing import Clearing, clear
+from mosaik_dcop.methods.dispatch.solver.prices.units import PricedUnit
 from mosaik_dcop.methods.dispatch.solver.problem import Load, Problem
-
-
-class NoScheduleError(InfeasibleError):
-    """The agents found no schedule. `traffic` is what finding that out cost."""
-
-    def __init__(self, message: str, traffic: Traffic | None = None) -> None:
-        super().__init__(message)
-        self.traffic = traffic or Traffic()
 
 
 def require_first_levels(problem: Problem) -> None:
@@ -34,14 +27,17 @@ def any_schedule(
 ) -> Clearing:
     """Look for any schedule at all, whatever its cost, or raise an `InfeasibleError`."""
     search, step_mw = failed.search, problem.step_mw
-    short_mw, over_mw = -step_mw * np.minimum(search.most, 0), step_mw * search.least.clip(0)
+    discount = np.array(problem.discount)
+    units = [PricedUnit.generating(each, step_mw, discount) for each in problem.generators]
+    units += [PricedUnit.consuming(each, step_mw, discount) for each in problem.loads]
+    least, most = np.sum([[t.low + t.high for t in unit.tables] for unit in units], axis=0).T
+    short_mw, over_mw = -step_mw * np.minimum(most, 0), step_mw * least.clip(0)
     if short_mw.any() or over_mw.any():
-        message = _describe(short_mw, over_mw, "within the units' ranges and ramps")
-        raise NoScheduleError(message, failed.traffic)
+        raise InfeasibleError(_describe(short_mw, over_mw, "within the units' ranges and ramps"))
     nearest = clear(_with_slack_loads(problem), Options(device=options.device), links)
     traffic = failed.traffic + nearest.traffic
     if not nearest.search.feasible:
-        raise NoScheduleError("found no schedule that meets the ramps and line limits", traffic)
+        raise InfeasibleError("found no schedule that meets the ramps and line limits")
     slack_mw = nearest.load_mw[len(problem.loads) :]
     short_mw, over_mw = -slack_mw.clip(None, 0).sum(axis=0), slack_mw.clip(0).sum(axis=0)
     if not slack_mw.any():
@@ -52,7 +48,7 @@ def any_schedule(
     message = _describe(short_mw, over_mw, "within the ramps, prohibited zones and line limits")
     if search.bound > -np.inf and nearest.search.bound > -step_mw / 2:
         message += ". That is the nearest schedule found; it is not proven that none exists"
-    raise NoScheduleError(message, traffic)
+    raise InfeasibleError(message)
 
 
 def _with_slack_loads(problem: Problem) -> Problem:

@@ -1,9 +1,12 @@
 """A generator or a load as its own bus agent sees it: what each level of feed-in is worth."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from mosaik_dcop.dcop.kernels import Table
+from mosaik_dcop.methods.dispatch.solver.prices.tables import within
 from mosaik_dcop.methods.dispatch.solver.prices.trajectories import weigh
 from mosaik_dcop.methods.dispatch.solver.problem import Generator, Load
 
@@ -32,7 +35,9 @@ class PricedUnit:
         self.ramp = worth.shape[1] if ramp is None else min(ramp, worth.shape[1])
         self.draft: list[int | None] = [None] * len(worth)
         self.kept = list(self.draft)
-        self.open(0, len(worth))
+        self.apart = np.zeros(len(worth))
+        """Its levels with the periods solved apart."""
+        self.is_tied = len(worth) > 1 and self.ramp < worth.shape[1] - 1
 
     @classmethod
     def generating(cls, generator: Generator, step_mw: float, discount: np.ndarray) -> "PricedUnit":
@@ -51,6 +56,46 @@ class PricedUnit:
         for period, levels in enumerate(drawn):
             worth[period, most - levels] = discount[period] * load.utility(levels * step_mw)
         return cls(worth, -int(most), None)
+
+    def hold_near(self, level: int, cost: float) -> None:
+        """Have each level away from this one cost that much in the first period."""
+        self.worth[0] -= cost * abs(self.low + np.arange(self.worth.shape[1]) - level)
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        """Per period, the worth of each level that some trajectory passes through."""
+        worth, tables = self.worth, []
+        if self.is_tied:
+            worth = np.where(weigh(worth, self.ramp, 1.0)[2] < np.inf, worth, -np.inf)
+        for row in worth:
+            first, last = np.flatnonzero(row > -np.inf)[[0, -1]].tolist()
+            tables.append(Table(row[first : last + 1], (self.low + first,)))
+        return tables
+
+    def corridor(self, prices: np.ndarray, pull: float, keeps_up: bool) -> list[Table]:
+        """`tables`, cut down to a band in which any choice of levels keeps the ramp.
+
+        The band lies round its last answer. With `pull`, it lies round the best trajectory at
+        `prices` instead, where each level away from `apart` costs that much. With `keeps_up`, that
+        trajectory ramps up early enough never to fall short of `apart`.
+        """
+        if not self.is_tied:
+            return self.tables
+        mean, periods = self.mean, np.arange(len(self.apart))
+        if pull:
+            away = abs(self._levels - self.apart[:, None])
+            score = self._window + prices[:, None] * self._levels - pull * away
+            mean = weigh(score, self.ramp, pull / 4)[3] + self._levels[0]
+        if keeps_up:
+            least = self.apart - self.ramp * abs(periods - periods[:, None])
+            mean = np.maximum(mean, least.max(axis=1))
+        centre = np.floor(mean + 0.5 + 1e-6)
+        # Two periods share what the ramp leaves between them.
+        rise, fall = (
+            np.r_[np.inf, (self.ramp - sign * np.diff(centre)) // 2, np.inf] for sign in (1, -1)
+        )
+        low, high = np.minimum(rise[1:], fall[:-1]), np.minimum(rise[:-1], fall[1:])
+        return list(map(within, self.tables, centre - low, centre + high))
 
     def open(self, start: int, end: int) -> None:
         """Free the periods from `start` up to `end`, which is excluded."""

@@ -1,0 +1,207 @@
+"""A bus agent through one decision. Each round begins with its own meters' readings.
+
+The agents sum what their meters show, cut their own branches' limits, and report to the leader. The
+leader then poses variants of the problem, until one has a schedule.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mosaik_dcop.agents import Mailbox, broadcast, reduce_up
+from mosaik_dcop.errors import TooLargeError
+from mosaik_dcop.methods.dispatch.loop.feedback import BranchLimit, voltage_relief_mw
+from mosaik_dcop.methods.dispatch.loop.inputs import BusMeters, OwnData, SetPoints
+from mosaik_dcop.methods.dispatch.loop.placement import BRIDGE
+from mosaik_dcop.methods.dispatch.loop.scale import IslandScale, own_sizes, scale_of
+from mosaik_dcop.methods.dispatch.loop.scheduler import RoundReport, Scheduler
+from mosaik_dcop.methods.dispatch.loop.solving import NO_LINES, BusSolver, Solved
+from mosaik_dcop.methods.dispatch.loop.stores import steered_sources
+from mosaik_dcop.methods.dispatch.loop.translation import BusProblem, ProblemVariant, Role
+from mosaik_dcop.protocol import DYNAMIC_KINDS, VOLTAGE_KINDS
+
+# The columns of a survey. The flows of the branches on loops follow them.
+_NET, _MOST_DRAWN, _MOST_FED, _SINKS, _OFF, _VOLTAGES, _LOOPS = range(7)
+_UNRATED_MW = 1e9
+_NO_MW_LIMIT_CURES = ("source_q", "loop", "diverged", *DYNAMIC_KINDS)
+
+
+class DispatchAgent:
+    _mailbox: Mailbox
+    _before: BusMeters
+    """The readings before the first round."""
+    _agreed: IslandScale
+    _scale: IslandScale
+    """Like `_agreed`, with the latest losses counted in `passive_mw`."""
+
+    def __init__(self, own: OwnData) -> None:
+        self._own, self._tree, self._rounds = own, own.place.tree, 0
+        self._limits = [BranchLimit() for _ in own.place.rows]
+        self._shares = [load.most_share for load in own.loads]
+        self._sink_mw, self._is_strict = 0.0, True
+        self._set_points: SetPoints | None = None
+        self._levels: dict[Role, int] = {}
+        self._scheduler = Scheduler(self._command, own.terms.island) if self._tree.is_root else None
+        self._extremes_mw = _most_drawn_and_fed_mw(own)
+
+    async def round(
+        self, mailbox: Mailbox, meters: BusMeters
+    ) -> tuple[SetPoints | None, Scheduler | None]:
+        """Its set-points, or None to leave things as they were; and the leader's state."""
+        self._mailbox = mailbox
+        if not self._rounds:
+            self._before = meters
+        report, lines = await self._learn(meters)
+        if self._agreed.stores_mw and not self._rounds:
+            await self._schedule_stores()
+        self._rounds += 1
+        if self._scheduler:
+            await self._scheduler.decide(self._agreed, RoundReport._make(report), lines)
+        else:
+            while (command := await broadcast(mailbox, self._tree))[0] != "end":
+                await getattr(self, command[0])(*command[1:])
+            await self.end(*command[1:])
+        return self._set_points, self._scheduler
+
+    async def _command(self, name: str, *arguments: Any) -> Any:
+        """At the leader: have every agent carry out one of the commands below."""
+        await broadcast(self._mailbox, self._tree, (name, *arguments))
+        return await getattr(self, name)(*arguments)
+
+    async def solve(self, variant: tuple[Any, ...], lines: np.ndarray) -> Solved:
+        terms, last = ProblemVariant(*variant), self._set_points
+        try:
+            solved = await self._solver(self._own, terms, lines).solve(self._levels)
+        except TooLargeError as error:
+            raise TooLargeError(
+                f"controller.dispatch: the island of {self._own.terms.island} is too large in "
+                f"steps of {self._scale.step_mw:g} MW: {error}"
+            ) from error
+        if (found := solved.set_points) and terms.may_shed_now:
+            self._shares = found.load_share
+        elif found and not terms.is_trial:
+            price = last.price_per_mwh if last and terms.corrects else found.price_per_mwh
+            self._set_points = found._replace(price_per_mwh=math.nan if terms.is_free else price)
+        return solved
+
+    async def serve_all(self) -> None:
+        self._shares = [load.most_share for load in self._own.loads]
+
+    async def sum_shed_mw(self) -> float:
+        loads = zip(self._own.loads, self._shares, strict=True)
+        shed_mw = sum(load.demand_mw[0] * (load.most_share - share) for load, share in loads)
+        return await reduce_up(self._mailbox, self._tree, shed_mw, np.add)
+
+    async def end(self, is_strict: bool, withdraws: bool) -> None:
+        self._is_strict, self._set_points = is_strict, None if withdraws else self._set_points
+
+    def _solver(self, own: OwnData, terms: ProblemVariant, lines: np.ndarray) -> BusSolver:
+        last = self._set_points if terms.corrects else None
+        centres_mw = (last or self._before).source_mw
+        problem = BusProblem(self._mailbox.name, own, self._scale, terms, self._shares, centres_mw)
+        problem.fixed_mw += self._sink_mw
+        return BusSolver(self._mailbox, own, problem, lines, self._scale.step_mw)
+
+    async def _schedule_stores(self) -> None:
+        own = self._own
+        rest = own._replace(sources=tuple(each for each in own.sources if not each.store))
+        others = await self._solver(rest, ProblemVariant(own.terms.periods), NO_LINES).price_agent()
+        sources = await steered_sources(self._mailbox, own, self._scale, others)
+        self._own = own._replace(sources=sources)
+
+    async def _learn(self, meters: BusMeters) -> tuple[list[float], np.ndarray]:
+        """Update the losses and limits. The leader gets the `RoundReport` and the limited lines."""
+        place, has_flow = self._own.place, not math.isnan(meters.vm_pu)
+        totals, beyond = await self._survey(meters, has_flow)
+        cut_mw, step_mw, lines = 0.0, self._agreed.step_mw, []
+        if has_flow:
+            # The forming source's bus books whatever no meter explains.
+            self._sink_mw = meters.sink_mw + totals[_NET] * place.feeder.is_root
+            flows_mw = [-beyond[_NET] if k == BRIDGE else totals[_LOOPS + k] for k in place.rows]
+            relief_mw = 0.0
+            if totals[_VOLTAGES] and place.is_on_feeder:
+                fed_mw = 0.0 if place.feeder.is_root else flows_mw[0]
+                relief_mw = await voltage_relief_mw(self._mailbox, place, fed_mw, meters.objections)
+            for limit, meter, dc_mw in zip(self._limits, meters.branches, flows_mw, strict=True):
+                cut_mw = max(cut_mw, limit.learn(meter, dc_mw, relief_mw, step_mw, self._is_strict))
+                relief_mw = 0.0  # it is for the branch from the parent alone
+        if has_flow or not self._rounds:
+            passive_mw = self._agreed.passive_mw + totals[_SINKS] + abs(totals[_NET])
+            self._scale = self._agreed._replace(passive_mw=passive_mw)
+        most_mw = max(beyond[_MOST_DRAWN], beyond[_MOST_FED]) + step_mw
+        for row, each in zip(place.rows, self._limits, strict=True):
+            if each.strict_mw < (most_mw if row == BRIDGE else math.inf):
+                lines.append((row, place.number, place.last, each.limit_mw, each.strict_mw))
+        own = self._report(meters, cut_mw, abs(totals[_OFF])), tuple(lines)
+        report, lines = await reduce_up(self._mailbox, self._tree, own, _merged)
+        return report, np.array(lines, float).reshape(-1, 5) if self._tree.is_root else NO_LINES
+
+    async def _survey(self, meters: BusMeters, has_flow: bool) -> tuple[list[float], list[float]]:
+        """The island's sums, and those over this bus and all beyond it from the forming source."""
+        mailbox, own, tree = self._mailbox, self._own, self._tree
+        sums = np.zeros(_LOOPS + len(own.place.loop_factors))
+        sink_mw, made_mw = meters.sink_mw if has_flow else self._sink_mw, sum(meters.source_mw)
+        sums[_MOST_DRAWN] = self._extremes_mw[0] + max(sink_mw, 0)
+        sums[_MOST_FED] = self._extremes_mw[1] + max(-sink_mw, 0)
+        if has_flow:
+            sums[_NET], sums[_SINKS] = made_mw + meters.fed_mw - sink_mw, abs(sink_mw)
+            sums[_OFF] = made_mw - sum((self._set_points or meters).source_mw)
+            sums[_VOLTAGES] = any(each.kind in VOLTAGE_KINDS for each in meters.objections)
+            sums[_LOOPS:] = sums[_NET] * own.place.loop_factors
+        count, ramp_mw = len(sums), min((each.ramp_mw for each in own.sources), default=math.inf)
+        if not self._rounds:
+            sums = np.concatenate((sums, own_sizes(own, meters)))
+        below = await mailbox.gather(tree.children, "survey")
+        for theirs, their_ramp_mw in below.values():
+            sums, ramp_mw = sums + theirs, min(ramp_mw, their_ramp_mw)
+        agreed: tuple[np.ndarray, IslandScale | None] | None = None
+        if tree.parent is not None:
+            mailbox.send(tree.parent, "survey", (sums, ramp_mw))
+        elif self._rounds:
+            agreed = sums, None
+        else:
+            agreed = sums[:count], scale_of(sums[count:], ramp_mw, own.terms)
+        totals, scale = await broadcast(mailbox, tree, agreed)
+        if scale:
+            self._agreed = IslandScale(*scale)
+        if (upstream := own.place.feeder.parent) in below:
+            sums = totals - below[upstream][0][:count]
+        return totals.tolist(), sums[:_SINKS].tolist()
+
+    def _report(self, meters: BusMeters, cut_mw: float, off_mw: float) -> RoundReport:
+        loads, before, cut_back, last = self._own.loads, self._before, 0.0, self._set_points
+        for each in meters.objections:
+            if each.kind in VOLTAGE_KINDS and not self._own.place.is_on_feeder:
+                moved_pu = before.vm_pu - each.value
+                kept = 0.9 * (before.vm_pu - each.limit) / moved_pu if moved_pu else 1.0
+                cut_back = max(cut_back, 0.5, 1 - kept)
+            elif each.kind in _NO_MW_LIMIT_CURES:
+                cut_back = max(cut_back, 0.5)
+        moves = zip((last or before).source_mw, before.source_mw, strict=True)
+        return RoundReport(
+            has_diverged=math.isnan(meters.vm_pu),
+            objects=bool(meters.objections or any(each.objections for each in meters.branches)),
+            cut_mw=cut_mw,
+            off_mw=off_mw,
+            cut_back=cut_back,
+            moved_mw=max((abs(now - then) for now, then in moves), default=0.0),
+            had_shed=any(load.share_before != load.most_share for load in loads),
+            sheds_anew=[load.share_before for load in loads] != self._shares,
+        )
+
+
+def _merged(one: Any, other: Any) -> tuple[list[float], Any]:
+    return list(map(max, one[0], other[0])), one[1] + other[1]
+
+
+def _most_drawn_and_fed_mw(own: OwnData) -> tuple[float, float]:
+    """In any period. The forming source is left out, since it lies beyond no branch."""
+    drawn_mw = [load.demand_mw.tolist() for load in own.loads]
+    drawn_mw += [(-each).tolist() for each in own.infeeds_mw]
+    drawn_mw += [
+        (-np.r_[each.low_mw, each.high_mw]).clip(-_UNRATED_MW, _UNRATED_MW).tolist()
+        for each in own.sources
+        if not each.forms
+    ]
+    return sum(max(0, *each) for each in drawn_mw), -sum(min(0, *each) for each in drawn_mw)
