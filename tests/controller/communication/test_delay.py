@@ -65,9 +65,11 @@ def test_an_agent_that_dies_during_a_solve_is_noticed_by_the_timeout(method):
 def test_a_solve_under_way_is_not_started_again_by_the_step_in_which_an_agent_dies():
     results = run("formation", [blackout(), agent_down(3, at=12)], SLOW, step=4, duration=100)
     decisions = results.decisions
+    first_applied = decisions.applied.idxmax()
+    assert decisions.origin[first_applied] == "pending"
+    assert set(decisions.time[:first_applied]) == {results.times[0]}
     assert decisions.query("origin == 'formation'").time.nunique() <= 2
-    assert decisions.query("origin == 'pending' and applied").time.size == 1
-    assert served_mw(results)[-1] == 5
+    assert list(dict.fromkeys(served_mw(results))) == [0, 5]
 
 
 def test_a_failure_in_a_later_round_is_noticed_too():

@@ -40,7 +40,7 @@ def test_the_reports_give_the_network_that_the_whole_observation_does(silent):
 @pytest.mark.parametrize("grid_bus", [5, 2])
 def test_the_branch_flow_is_pandapowers_either_way_through_a_tap(grid_bus):
     net = substation()
-    net.trafo[["tap_pos", "pfe_kw", "i0_percent"]] = 2, 0.0, 0.0
+    net.trafo[["tap_pos", "pfe_kw", "i0_percent"]] = -2, 0.0, 0.0
     net.ext_grid["bus"] = grid_bus
     pp.create_load(net, 5, 3, 1)
     pp.create_shunt(net, 3, -0.8)
@@ -50,3 +50,5 @@ def test_the_branch_flow_is_pandapowers_either_way_through_a_tap(grid_bus):
     pp.runpp(net, numba=False)
     assert flow.squared_pu**0.5 == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-7)
     assert flow.inflow_mva[grid_bus] == pytest.approx(complex(*net.res_ext_grid.iloc[0]), abs=1e-6)
+    (fed,) = {0, 5} - {0 if grid_bus == 2 else 5}
+    assert 100 * flow.current_pu[fed] / 25 == pytest.approx(net.res_trafo.loading_percent[0])

@@ -139,10 +139,9 @@ class Corrections:
         self._move_rating(position, "p_{}_mw", p_mw * self._with_margin(factor), p_mw > 0)
 
     def _move_rating(self, position: int, key: str, value: float, is_upper: bool) -> None:
-        """Zero stays within the ratings, or the generator could not even be off."""
         unit, field = self._units[position], key.format("max" if is_upper else "min")
         old = getattr(unit, field)
-        new = min(old, max(value, 0.0)) if is_upper else max(old, min(value, 0.0))
+        new = min(old, value) if is_upper else max(old, value)
         self._units[position] = replace(unit, **{field: float(new)})  # type: ignore[arg-type]
 
     def _with_margin(self, factor: float) -> float:

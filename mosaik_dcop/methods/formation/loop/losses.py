@@ -22,7 +22,7 @@ class BranchFlow(NamedTuple):
     squared_pu: np.ndarray
     inflow_mva: np.ndarray
     current_pu: np.ndarray
-    """Per node: in the edge that feeds it."""
+    """Per node: in the edge that feeds it, at the end where it is larger."""
 
 
 def branch_flow(network: Network, choice: Choice) -> BranchFlow:
@@ -52,6 +52,7 @@ def branch_flow(network: Network, choice: Choice) -> BranchFlow:
         squared_pu = np.array(levels)
         if _COLLAPSED_PU in squared_pu or np.allclose(squared_pu, before_pu, 0, 1e-10):
             break
+    current_pu[fed] /= np.sqrt(np.minimum(ratio, 1))
     return BranchFlow(trees, squared_pu, inflow_mva, current_pu)
 
 
@@ -116,7 +117,6 @@ class FittedFeeder:
         self._buses[node] = bus._replace(lowest_level=low, highest_level=high)
 
     def _fit_generator(self, k: int, node: int, flow: BranchFlow) -> None:
-        """Zero stays within the ratings, or the generator could not even be off."""
         old, stated = self._generators[k], self._stated.generators[k]
         modelled, true = (
             KW_PER_MW * flow.lossless.inflow_mva[node],
@@ -138,10 +138,7 @@ class FittedFeeder:
             size,
         )
         self._generators[k] = old._replace(
-            p_min_kw=min(p_kw[0], 0),
-            p_max_kw=max(p_kw[1], 0),
-            q_min_kvar=min(q_kvar[0], 0),
-            q_max_kvar=max(q_kvar[1], 0),
+            p_min_kw=p_kw[0], p_max_kw=p_kw[1], q_min_kvar=q_kvar[0], q_max_kvar=q_kvar[1]
         )
 
     def _fit_line(self, node: int, flow: BranchFlow) -> None:

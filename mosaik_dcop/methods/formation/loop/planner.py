@@ -1,5 +1,6 @@
 """A regional agent's solve in the control loop: weighted load first, few operations second."""
 
+import math
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -13,8 +14,9 @@ from mosaik_dcop.methods.milp import Budget
 from mosaik_dcop.reduction.network import Network
 
 _FOR_LOAD = Budget(gap=1e-4, nodes=100, seconds=60)
-_AFTER_A_SEARCH = Budget(gap=1e-3, nodes=10, seconds=60)
 _FOR_OPERATIONS = Budget(gap=1e-6, nodes=20, seconds=60)
+_REACH_AFTER_A_SEARCH = 3
+"""By so many nodes a microgrid may outgrow its tree. More takes far longer, and seldom gains."""
 _MOST_FITS = 6
 _NOTABLE_LOSS = 0.99
 """A correction that leaves less than this share of a plan's worth calls for another solve."""
@@ -22,7 +24,7 @@ _NOTABLE_LOSS = 0.99
 
 def plan_microgrids(network: Network, outline: Outline, is_correction: bool) -> Microgrids:
     feeder, plans = to_feeder(network, outline.usable), []
-    budget = _FOR_LOAD if outline.bound_mw is None else _AFTER_A_SEARCH
+    reach = math.inf if outline.bound_mw is None else _REACH_AFTER_A_SEARCH
     for part in dict.fromkeys(feeder.part_of(generator.node) for generator in feeder.generators):
         fitted = FittedFeeder(network, feeder)
         start = to_microgrids(network, feeder, outline.start, part)
@@ -30,7 +32,7 @@ def plan_microgrids(network: Network, outline: Outline, is_correction: bool) -> 
         if not (
             is_correction and holds and feeder.worth(best) >= _NOTABLE_LOSS * feeder.worth(start)
         ):
-            found = _solve(fitted.feeder, part, best, budget)
+            found = _solve(fitted.feeder, part, best, reach)
             plan, plan_holds = _with_losses(fitted, part, found, to_beat=feeder.worth(best) * holds)
             if not holds or (plan_holds and feeder.worth(plan) >= feeder.worth(best) * (1 - 1e-6)):
                 best = plan
@@ -49,7 +51,7 @@ def _with_losses(
     for _ in range(_MOST_FITS):
         if to_beat and worth(plan) <= to_beat:
             break
-        fitted_to, plan = plan, _solve(fitted.feeder, part, trees, _FOR_LOAD, keeps_trees=True)
+        fitted_to, plan = plan, _solve(fitted.feeder, part, trees, reach=0)
         if plan.infeasible:
             break
         if fitted.fit(plan, may_ease=False):
@@ -61,22 +63,19 @@ def _with_losses(
     return held or plan, held is not None
 
 
-def _solve(
-    feeder: Feeder,
-    part: frozenset[str],
-    start: Microgrids,
-    budget: Budget,
-    keeps_trees: bool = False,
-) -> Microgrids:
-    """With `keeps_trees`, a node stays on its route in `start`, or goes dark."""
+def _solve(feeder: Feeder, part: frozenset[str], start: Microgrids, reach: float) -> Microgrids:
+    """No route goes more than `reach` nodes beyond its microgrid in `start`."""
     model = FormationMilp(feeder, part, allow_dark=True)
     # With a budget of so few nodes, these take more time than they save.
     model.milp.highs.setOptionValue("mip_allow_restart", False)
     model.milp.highs.setOptionValue("mip_allow_cut_separation_at_nodes", False)
     model.milp.highs.setOptionValue("mip_pscost_minreliable", 0)
     values = model.values_of(start)
-    with model.milp.holding({v: 0.0 for v in model.v if keeps_trees and not values[v]}):
-        most_load = model.milp.solve(budget, start=None if keeps_trees else values)
+    beyond: list[int] = []
+    for route, v in zip(model.routes, model.v, strict=True):
+        beyond.append((0 if route.parent is None else beyond[route.parent]) + (not values[v]))
+    with model.milp.holding({v: 0.0 for v, n in zip(model.v, beyond, strict=True) if n > reach}):
+        most_load = model.milp.solve(_FOR_LOAD, start=values)
         if most_load.values is None:
             return Microgrids(infeasible="the MILP found no plan within its budget")
         _keep_served(model, feeder, most_load.values)
@@ -85,7 +84,7 @@ def _solve(
     stopped = most_load.timed_out or tidy.timed_out
     return model.plan(most_load.values if tidy.values is None else tidy.values)._replace(
         bound=most_load.bound,
-        notes=(f"the MILP was stopped after {budget.seconds:g} s",) if stopped else (),
+        notes=(f"the MILP was stopped after {_FOR_LOAD.seconds:g} s",) if stopped else (),
     )
 
 

@@ -28,7 +28,8 @@ _CONDITIONS = (
     *("bus_faulted", "branch_faulted", "switch_forced", "load_forced", "load_mva", "infeed_mva"),
     *("source_available", "source_own_mva", "source_p_min_mw", "source_p_max_mw", "source_vm_pu"),
 )
-_LIMITS = ("vm_min_pu", "vm_max_pu", "branch_percent", "branch_pickup_ka")
+_RATINGS = ("branch_percent", "branch_pickup_ka")
+_LIMITS = ("vm_min_pu", "vm_max_pu", *_RATINGS)
 _STANDING = ("switch_closed", "load_share", "load_response", "infeed_share", "source_mode")
 _SET_POINTS = ("source_p_mw", "source_q_mvar")
 _UNLIMITED_MVA = 1e5
@@ -183,7 +184,7 @@ def rebuilt_model(fixed: GridModel, state: Columns) -> GridModel:
 
 
 def rebuilt_observation(state: Columns) -> Observation:
-    """The grid as the reports show it. Fields that nobody reports are zero."""
+    """The grid as the reports show it. What nobody reports is zero, or unlimited."""
     is_live, low_pu = (
         state["bus_live"],
         np.where(state["vm_low_pu"] > 0, state["vm_low_pu"], np.nan),
@@ -220,7 +221,8 @@ def rebuilt_observation(state: Columns) -> Observation:
     # No set-point equals these, so each that the plan makes is sent.
     unknown = dict.fromkeys(_SET_POINTS, by_source + np.inf)
     plan = Plan(**_picked(state | unknown, (*_STANDING, *_SET_POINTS)))
-    limits = Limits(**_picked(state, _LIMITS), branch_backfeed_mw=by_branch + np.inf)
+    ratings = {name: np.where(state[name] > 0, state[name], np.inf) for name in _RATINGS}
+    limits = Limits(**_picked(state | ratings, _LIMITS), branch_backfeed_mw=by_branch + np.inf)
     return Observation(0, conditions, plan, flow, limits, ())
 
 

@@ -123,13 +123,21 @@ class FormationMilp:
         for index, route in reversed(list(enumerate(self.routes))):
             if route.parent is None:
                 generator = self._feeder.generators[route.generator]
-                self._sums.limit(p[index], generator.p_min_kw, generator.p_max_kw)  # Eq. 10
-                self._sums.limit(q[index], generator.q_min_kvar, generator.q_max_kvar)  # Eq. 11
+                self._rate(index, p[index], generator.p_min_kw, generator.p_max_kw)  # Eq. 10
+                self._rate(index, q[index], generator.q_min_kvar, generator.q_max_kvar)  # Eq. 11
                 continue
             for flows in (p, q):
                 flows[index] = self._sums.shortened(flows[index])
                 flows[route.parent] |= flows[index]
         return p, q
+
+    def _rate(self, root: int, output: Sum, low: float, high: float) -> None:
+        """A range that leaves out zero holds only while the generator runs."""
+        self._sums.limit(output, min(low, 0), max(high, 0))
+        if low > 0:
+            self._sums.limit(output | {self.v[root]: -low}, low=0)
+        if high < 0:
+            self._sums.limit(output | {self.v[root]: -high}, high=0)
 
     def _limit_lines(self, p: list[Sum], q: list[Sum]) -> None:
         for index, route in enumerate(self.routes):
