@@ -23,7 +23,7 @@ Tables = dict[Exchange, Any]
 
 _DENSE = 6
 """Each of so many switches next to a tie is tried, then every second, then every third, ..."""
-_LATERAL_SHARE = 4
+_LATERAL_SHARE = 2
 """Tables of what lies beside a loop have this many times fewer bands."""
 
 

@@ -22,14 +22,19 @@ class _Pass(NamedTuple):
     focus: float
 
 
-_FIRST, _SEARCH, _SETTLE = _Pass(32, 10.0), _Pass(32, 0.15), _Pass(8, 0.06)
-"""In settling, the bands near the last plan are about eight times as fine as the mean."""
+_FIRST, _SEARCH, _SETTLE = _Pass(128, 10.0), _Pass(128, 0.15), _Pass(16, 0.04)
+"""In settling, the bands near the last plan are about sixteen times as fine as the mean."""
 _LEAST_GAIN = 1e-3
 _LEAST_GAIN_OF_AN_ISLAND = 3e-3
 """As shares of the load served. Pooled units ride through a load step better than apart."""
 _WORTH_A_NEW_SEARCH = 0.003
+_FREE_TURNS = 2
+_GAIN_FOR_A_TURN = 1 / 3
+"""After the free turns, the last must have gained this share of a mean load for another."""
 _MOST_JOINS = 60_000
 _MOST_SETBACKS = 3
+_FEW_LOADS = 80
+"""With fewer, each load matters more and time less, so tables have twice the bands."""
 
 
 @dataclass(frozen=True)
@@ -115,8 +120,9 @@ class NodeAgent:
                 mailbox, _FIRST if self._bound_mw is None else _SEARCH
             )
             if best is None or self._standing.score > best.score:
+                goes_on = self._may_gain(self._standing.score - best.score if best else math.inf)
                 best, tried, kept = self._standing, exchanges, node.plan
-                batches = await self._choose(mailbox, exchanges if self._may_gain else None)
+                batches = await self._choose(mailbox, exchanges if goes_on else None)
             else:
                 setbacks, self._standing = setbacks + 1, best
             node.plan = replace(kept, children=list(kept.children))
@@ -208,20 +214,26 @@ class NodeAgent:
         lacking_mw = self._standing.bound_mw - self._standing.worth_mw
         return lacking_mw if lacking_mw > self._node.totals.operation_worth else 0.0
 
-    @property
-    def _may_gain(self) -> bool:
-        has_budget = self._turns < self._options.exchanges and self._joins < _MOST_JOINS
-        return has_budget and self._shortfall_mw > self._options.gap * self._standing.bound_mw
+    def _may_gain(self, last_gain: float) -> bool:
+        assert self._node is not None
+        totals, options = self._node.totals, self._options
+        load_worth = totals.marginal_priority * totals.demand_mw / (totals.loads or 1)
+        return (
+            self._shortfall_mw > options.gap * self._standing.bound_mw
+            and (self._turns < _FREE_TURNS or last_gain > _GAIN_FOR_A_TURN * load_worth)
+            and self._turns < options.exchanges
+            and self._joins < _MOST_JOINS
+        )
 
     def _resolution(self, totals: GroupTotals, phase: _Pass) -> Resolution:
         bands = self._options.power_levels // phase.levels_per_band
         sink_mw = math.inf if totals.external_grids else totals.demand_mw + totals.sink_mw
         return Resolution(
-            bands=max(bands, 8),
+            bands=max(bands, 8) * (2 if totals.loads < _FEW_LOADS else 1),
             focus=phase.focus,
             price_per_mw=totals.marginal_priority,
             least_mw=-1.5 * sink_mw,
-            most_mw=1.01 * totals.supply_mw,
+            most_mw=totals.supply_mw,
             forfeit=10 * (totals.worth_mw + totals.least_priority * (totals.infeed_mw + 1)),
         )
 

@@ -16,15 +16,50 @@ P_MW, Q_MVAR, FLOOR_PU, CEILING_PU, WORTH, SCORE = range(6)
 ANY_VOLTAGE_PU = (0.0, 9.0)
 TOLERANCE = 1e-9
 _BAND_PU = 0.1
-_RANKINGS = 6
+
+
+class _Ranking(NamedTuple):
+    """An order of the rows in a band: by their score, less a price on each of these.
+
+    A power costs this many times `price_per_mw`. A tenth of squared voltage costs this many times
+    the worth of the table's whole range.
+    """
+
+    by_mvar: bool = False
+    """Whether its bands are of Q instead of P."""
+    p: float = 0.0
+    q: float = 0.0
+    exchange: float = 0.0
+    """P in either direction."""
+    shift: float = 0.0
+    """P away from the reference's."""
+    floor: float = 0.0
+    ceiling: float = 0.0
+    sag: float = 0.0
+    rise: float = 0.0
+    """By how much the floor is above the voltage that the node expects, or the ceiling below."""
+
+
+# No node knows which limit will bind further up, so each ranking prepares for another.
+_RANKINGS = np.array(
+    [
+        _Ranking(),
+        _Ranking(p=1, q=0.1, sag=10, rise=10),
+        _Ranking(p=1, q=0.5, floor=1, rise=10),
+        _Ranking(p=1, q=3, floor=10, rise=10),
+        _Ranking(q=-1, ceiling=-1, sag=10),
+        _Ranking(by_mvar=True, shift=0.3, sag=10, rise=10),
+        _Ranking(by_mvar=True, exchange=0.3),
+    ],
+    float,
+)
 
 
 class Resolution(NamedTuple):
     """How a table that has grown too long is thinned."""
 
     bands: int
-    """Each band of P keeps its best row at each of a few prices on Q and voltage. Each band of Q
-    keeps its best row near the reference's P."""
+    """Each band keeps its best row by each ranking."""
     focus: float
     """The share of the table's range within which the bands round the reference are finest."""
     price_per_mw: float
@@ -73,13 +108,13 @@ def join(
     `terms` is a `Resolution`, and `squared_pu` the voltage that the node expects.
     """
     bands, focus, price, least_mw, most_mw = int(terms[0]), terms[1], terms[2], terms[3], terms[4]
-    width = len(other)
+    width, rankings = len(other), len(_RANKINGS)
     is_kept = np.zeros(len(one) * width, np.bool_)
     keeps_all = min(len(one), width) == 1 or len(is_kept) <= bands
     by_mw = _axis(one[:, P_MW], other[:, P_MW], least_mw, most_mw, focus, bands)
     by_mvar = _axis(one[:, Q_MVAR], other[:, Q_MVAR], -np.inf, np.inf, focus, bands)
     per_pu = price * by_mw[1] / focus / _BAND_PU
-    best, holder = np.full((_RANKINGS, bands), -np.inf), np.zeros((_RANKINGS, bands), np.int64)
+    best, holder = np.full((rankings, bands), -np.inf), np.zeros((rankings, bands), np.int64)
     least_excess, mildest = np.inf, 0
     for i in range(len(one)):
         for j in range(width):
@@ -93,22 +128,18 @@ def join(
                 is_kept[pair] = excess == 0
                 continue
             q, score = one[i, Q_MVAR] + other[j, Q_MVAR], one[i, SCORE] + other[j, SCORE]
-            sag = 10 * per_pu * max(floor - squared_pu, 0.0)
-            rise = 10 * per_pu * max(squared_pu - ceiling, 0.0)
-            thrift = score - price * p - rise
-            rankings = (
-                score - 0.3 * price * abs(p - by_mw[0]) - sag - rise,
-                score,
-                thrift - 0.1 * price * q - sag,
-                thrift - 0.5 * price * q - per_pu * floor,
-                thrift - 3 * price * q - 10 * per_pu * floor,
-                score - sag + price * q + per_pu * ceiling,
-            )
-            band, band_of_mw = _band(q, by_mvar), _band(p, by_mw)
-            for k in range(_RANKINGS):
-                if rankings[k] > best[k, band]:
-                    best[k, band], holder[k, band] = rankings[k], pair
-                band = band_of_mw
+            sag, rise = max(floor - squared_pu, 0.0), max(squared_pu - ceiling, 0.0)
+            band_of_mw, band_of_mvar = _band(p, by_mw), _band(q, by_mvar)
+            for k in range(rankings):
+                w = _RANKINGS[k]
+                power = w[1] * p + w[2] * q + w[3] * abs(p) + w[4] * abs(p - by_mw[0])
+                voltage = w[5] * floor + w[6] * ceiling + w[7] * sag + w[8] * rise
+                rank, band = (
+                    score - price * power - per_pu * voltage,
+                    band_of_mvar if w[0] else band_of_mw,
+                )
+                if rank > best[k, band]:
+                    best[k, band], holder[k, band] = rank, pair
     is_kept[holder.ravel()] = True
     is_kept[0] = is_kept[mildest] = True
     pairs = np.flatnonzero(is_kept).astype(np.int32)

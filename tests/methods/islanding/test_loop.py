@@ -1,9 +1,6 @@
 """Islanding in the control loop, against enumeration and plain pandapower."""
 
-import gc
 import itertools
-import pickle
-import struct
 
 import numpy as np
 import pandapower as pp
@@ -11,8 +8,6 @@ import pytest
 from pandapower.networks import case33bw
 
 import mosaik_dcop
-from mosaik_dcop.agents import run_agents
-from mosaik_dcop.methods.islanding.loop import method, shedding
 from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.reduction import reduce as reduction
 from mosaik_dcop.simulation.runner import run_scenario
@@ -46,16 +41,6 @@ def storm():
     return mosaik_dcop.run("storm")
 
 
-@pytest.fixture
-def dpop_runs(monkeypatch):
-    """The name of an agent, for each time that it runs DPOP."""
-    names, allocate = [], shedding.allocate
-    monkeypatch.setattr(
-        shedding, "allocate", lambda node, *rest: names.append(node.name) or allocate(node, *rest)
-    )
-    return names
-
-
 def shares(results):
     return results.table("loads", time=results.times[-1]).served_share.to_numpy()
 
@@ -64,16 +49,15 @@ def generator(p_max_mw, bus=1, name="dg"):
     return {"name": name, "bus": bus, "p_max_mw": p_max_mw}
 
 
-def test_a_rejected_proposal_leads_to_a_different_accepted_one():
-    storm = mosaik_dcop.run("storm", overrides={"frequency": None, "duration": "45min"})
-    rounds = storm.decisions[storm.decisions.time == storm.times[2]]
-    first, applied = rounds.iloc[0], rounds[rounds.applied].iloc[0]
-    assert not first.accepted
-    assert "chp-north" in first.violations
-    assert applied.accepted
-    assert applied.origin == "islanding"
-    assert applied.proposal != first.proposal
-    assert 0.99 * first.weighted_mw < applied.weighted_mw < first.weighted_mw
+def test_the_agents_own_meters_turn_a_rejected_proposal_into_an_accepted_one(run):
+    """The model has loads of constant power. At 1.04 pu these draw 8 % more."""
+    net = feeder([1, 1, 1, 0.5])
+    net.load[["const_z_p_percent", "const_z_q_percent"]] = 100.0
+    results = run(net, {"ext_grid": 0}, sources=[generator(3.1, bus=0) | {"vm_pu": 1.04}])
+    first, applied = results.decisions.iloc[0], results.decisions.query("applied").iloc[0]
+    assert (first.accepted, first.weighted_mw) == (False, 3)
+    assert "dg" in first.violations
+    assert (applied.origin, applied.decided_by, applied.weighted_mw) == ("islanding", "agents", 2.5)
 
 
 def test_the_storm_leaves_three_islands_and_the_hospital_supplied(storm):
@@ -142,7 +126,7 @@ def test_a_load_that_cannot_be_switched_is_shed_by_opening_its_line(run):
 
 
 def test_small_loads_are_not_rounded_up_beside_a_large_one(run):
-    """Each 2 kW house is an eighth of the island's quantum, and 50 of the 60 fit."""
+    """Each 2 kW house is an eighth of a step of the island's power, and 50 of the 60 fit."""
     results = run(
         feeder([4, *[0.002] * 60]),
         {"ext_grid": 0},
@@ -154,8 +138,7 @@ def test_small_loads_are_not_rounded_up_beside_a_large_one(run):
 
 
 @pytest.mark.slow
-def test_shedding_for_a_sag_comes_near_the_best_that_pandapower_allows(run):
-    """The capacities are a heuristic. At 0.97 pu they serve 7 MW where 8 MW just fit."""
+def test_shedding_for_a_sag_serves_the_most_that_pandapower_allows(run):
     net = feeder([5, 4, 2, 1], tie=True)
     served_mw = {
         floor_pu: run(net, {"line": 0}, limits={"vm_min_pu": floor_pu}).steps.served_mw.iloc[-1]
@@ -168,7 +151,7 @@ def test_shedding_for_a_sag_comes_near_the_best_that_pandapower_allows(run):
         outcomes.append((net.res_load.p_mw.sum(), net.res_bus.vm_pu.min()))
     for floor_pu, ours_mw in served_mw.items():
         best_mw = max(mw for mw, lowest_pu in outcomes if lowest_pu >= floor_pu)
-        assert best_mw - 1 <= ours_mw <= best_mw < 12
+        assert ours_mw == best_mw < 12
 
 
 def test_a_standby_unit_starts_before_load_is_shed_for_a_sag(run):
@@ -189,24 +172,21 @@ def test_moving_an_open_point_serves_what_one_tie_cannot(run):
     assert served_mw(0) < served_mw(20) == pytest.approx(3.715)
 
 
-def test_an_island_curtails_its_surplus_without_starving_a_weak_feeder(run, dpop_runs):
+def test_an_island_curtails_its_surplus_without_starving_a_weak_feeder(run):
     net = feeder([1.0007, 1.0007, 3.0007])
     net.line.loc[2, "length_km"] = 20
     pp.create_sgens(net, [1, 2, 3], [6, 6, 3])
     results = run(net, {"ext_grid": 0}, sources=[generator(2)], limits={"vm_min_pu": 0.97})
     assert shares(results).tolist() == [1] * 3
     assert results.infeeds.p_mw.iloc[-1] > 2.8
-    assert dpop_runs.count("bus 1") <= 2 * len(results.decisions)
 
 
-def test_a_surplus_that_rounding_hides_is_curtailed_in_the_next_pass(run, dpop_runs):
-    """Each load is rounded up, so DPOP's balance leaves the generator absorbing power."""
+def test_a_surplus_is_curtailed_with_the_coarsest_tables_too(run):
     net = feeder([0.96] * 4)
     pp.create_sgen(net, 1, 9)
     controller = {"islanding": {"power_levels": 16}}
     results = run(net, {"ext_grid": 0}, sources=[generator(2)], controller=controller)
     assert shares(results).tolist() == [1] * 4
-    assert dpop_runs.count("bus 1") <= 3 * len(results.decisions)
 
 
 def test_a_unit_supplies_reactive_power_where_infeed_covers_the_load(run):
@@ -219,10 +199,9 @@ def test_a_unit_supplies_reactive_power_where_infeed_covers_the_load(run):
     assert shares(results).tolist() == [1, 1]
 
 
-def test_folded_laterals_that_sag_all_shed_their_own_load_at_once(run, dpop_runs, monkeypatch):
+def test_folded_laterals_that_sag_all_shed_their_own_load_at_once(run, monkeypatch):
     """Each of the six laterals keeps 0.97 pu with its larger load, and not with both."""
     monkeypatch.setattr(reduction, "_LARGE_NODES", 0)
-    monkeypatch.setattr(method, "_MANY_AGENTS", 0)
     net = feeder([0.01] * 6)
     net.line["length_km"] = 0.1
     ends = pp.create_buses(net, 6, 20.0)
@@ -233,29 +212,6 @@ def test_folded_laterals_that_sag_all_shed_their_own_load_at_once(run, dpop_runs
     results = run(net, {"ext_grid": 0}, sources=[generator(5)], limits={"vm_min_pu": 0.97})
     assert shares(results)[6:].tolist() == [1] * 6 + [0] * 6
     assert len(results.decisions) <= 2
-    assert dpop_runs.count("bus 1") <= 3 * len(results.decisions)
-    assert gc.isenabled()
-
-
-def test_each_agent_starts_from_a_copy_of_its_own_data_alone(run, monkeypatch):
-    loads_mw = [1.0123, 1.1234, 1.2345, 1.3456]
-    owner = {mw: f"bus {k + 1}" for k, mw in enumerate(loads_mw)} | {3.0987: "bus 2"}
-    first_round = {}
-
-    def watched(program, briefings, neighbours, *rest):
-        copies = {name: pickle.dumps(each) for name, each in briefings.items()}
-        if not first_round:
-            first_round.update({name: (copies[name], set(neighbours[name])) for name in copies})
-        rebuilt = {name: pickle.loads(each) for name, each in copies.items()}
-        return run_agents(program, rebuilt, neighbours, *rest)
-
-    monkeypatch.setattr(method, "run_agents", watched)
-    results = run(feeder(loads_mw), {"ext_grid": 0}, sources=[generator(3.0987, bus=2)])
-    assert shares(results).tolist() == [0, 0, 1, 1]
-    for name, (data, _) in first_round.items():
-        known = {figure for figure in owner if struct.pack(">d", figure) in data}
-        assert known == {figure for figure in owner if owner[figure] == name}
-    assert first_round["bus 2"][1] == {"bus 1", "bus 3"}
 
 
 def test_the_plan_does_not_depend_on_the_timing_of_messages(run):

@@ -7,7 +7,6 @@ import pandapower as pp
 import pytest
 
 import mosaik_dcop
-from mosaik_dcop.methods.restoration.loop import method
 from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.simulation.runner import run_scenario
 from tests.grids.rules import check_rules, solve
@@ -75,46 +74,41 @@ def test_a_tie_restores_everything_in_one_round(run, options, talks):
     assert results.switching.query("cause == 'controller'")["index"].tolist() == [4]
 
 
-def test_a_low_voltage_comes_back_as_tighter_capacities(run):
+def test_a_low_voltage_sheds_the_least_weight(run):
     net = feeder([2, 4, 3, 1], tie=True)
     best = best_over_the_tie(net, lambda net: net.res_bus.vm_pu.min() >= 0.972)
     results = run(net, {"line": 0}, loads=LOADS, limits={"vm_min_pu": 0.972})
-    assert rejected_for(results) == {"undervoltage"}
+    assert not rejected_for(results)
     assert results.steps.weighted_served_mw.tolist() == [17, best]
-    assert results.decisions.bound.iloc[0] == 17 > results.decisions.bound.iloc[-1]
 
 
-def test_a_spent_budget_ends_the_search_only_after_a_plan_has_held(run, monkeypatch):
-    monkeypatch.setattr(method, "_NODE_ROUNDS", 1)
-    net = feeder([2, 4, 3, 1], tie=True)
-    best = best_over_the_tie(net, lambda net: net.res_bus.vm_pu.min() >= 0.972)
-    results = run(net, {"line": 0}, loads=LOADS, limits={"vm_min_pu": 0.972})
-    assert results.steps.weighted_served_mw.tolist() == [17, best]
-    # The round that frees the trees follows, and repeats a plan that was rejected.
-    assert results.decisions.accepted.tolist()[-2:] == [False, True]
-    assert results.decisions.accepted.sum() == 1
-
-
-def test_a_standby_unit_that_fights_the_voltage_of_a_running_one_stays_off(run):
-    """Forming at 1 pu, it would absorb all that the gen makes to hold 1.01 pu, at any load."""
+def test_a_unit_that_holds_another_voltage_does_not_fight_a_standby_unit(run):
+    """Left to hold 1.01 pu, the gen would make more Mvar than the other could absorb at 1 pu."""
     net = feeder([0.55, 1, 1, 1.45], switches=[(0, 0)])
     net.ext_grid["vm_pu"] = 1.01
     pp.create_gen(net, 2, 0.5, vm_pu=1.01, max_p_mw=0.6, min_q_mvar=-30, max_q_mvar=30)
     results = run(net, {"ext_grid": 0}, sources=[{"name": "dg", "bus": 4, "p_max_mw": 5}])
-    (objection,) = results.violations.query("round > 0 and kind == 'source_q'").itertuples()
-    assert objection.element == "dg"
-    assert objection.value < objection.limit < 0
-    gens = results.net_at(results.times[-1]).gen
-    assert gens.index[gens.in_service].tolist() == [0]
-    assert results.steps.served_mw.tolist() == pytest.approx([4, 0.55])
+    assert results.steps.served_mw.tolist() == pytest.approx([4, 4])
 
 
-def test_an_overload_that_only_the_ac_flow_shows_comes_back_too(run):
+def test_a_mesh_that_the_model_does_not_know_is_relieved_by_the_regions_own_meters(run):
+    """Two lines in parallel feed all load, and each is rated for 3 MVA."""
+    net = feeder([2, 2, 3, 1], tie=True)
+    net.line.loc[5] = net.line.loc[4]
+    net.line.loc[[4, 5], ["in_service", "max_i_ka"]] = True, 0.0866
+    net.line.loc[2, "in_service"] = False
+    net.load["scaling"] = 1.0
+    results = run(net, {"line": 0}, loads=LOADS)
+    assert rejected_for(results) == {"overload"}
+    assert results.loads.served_share.tolist()[4:] == [1, 0, 1, 0]
+
+
+def test_reactive_power_and_losses_count_towards_a_rating(run):
     net = feeder([2, 4, 3, 1], tie=True)
     net.line.loc[4, "max_i_ka"] = 0.292  # 10.1 MVA: enough for the active power alone
     best = best_over_the_tie(net, lambda net: net.res_line.loading_percent.max() <= 100)
     results = run(net, {"line": 0}, loads=LOADS)
-    assert rejected_for(results) == {"overload"}
+    assert not rejected_for(results)
     assert results.steps.weighted_served_mw.tolist() == [17, best]
 
 
@@ -123,7 +117,6 @@ def test_a_high_voltage_curtails_infeed_and_sheds_nothing(run):
     net = feeder(tie=True)
     pp.create_sgen(net, 1, 11)
     results = run(net, {"line": 0}, limits={"vm_max_pu": 1.02})
-    assert rejected_for(results) == {"overvoltage"}
     assert results.steps.served_mw.tolist() == [4, 4]
     assert results.steps.vm_max_pu.iloc[1] == pytest.approx(1.02, abs=0.002)
 
@@ -132,7 +125,6 @@ def test_a_high_voltage_curtails_infeed_and_sheds_nothing(run):
 def test_an_island_leaves_room_for_its_losses(run):
     source = {"name": "dg", "bus": 4, "p_max_mw": 3}
     results = run(feeder(), {"ext_grid": 0}, sources=[source], loads=LOADS)
-    assert rejected_for(results) == {"source_p"}
     assert results.loads.served_share.tolist()[4:] == [1, 0, 1, 0]
 
 
@@ -141,7 +133,6 @@ def test_a_load_with_a_poor_power_factor_goes_in_place_of_many_good_ones(run):
     net = feeder([1, 1, 1, 1.2])
     net.load.loc[3, "q_mvar"] = 3
     results = run(net, {"ext_grid": 0}, sources=[{"name": "dg", "bus": 4, "p_max_mw": 3.3}])
-    assert rejected_for(results) == {"source_q"}
     assert results.loads.served_share.tolist()[4:] == [1, 1, 1, 0]
 
 

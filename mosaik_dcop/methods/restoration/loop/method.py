@@ -25,7 +25,9 @@ class Restoration(Method):
         self.distributed = own.algorithm != "central"
         self._regions = regions_of(model, own.regions)
         self._options = Options(algorithm=own.algorithm, iterations=own.iterations, gap=own.gap)
-        self._search = SearchOptions(min(own.exchanges, own.iterations), False, gap=own.gap)
+        # Beside dispatch, which starts standby units anyway, they may back up the external grid.
+        pools_units = settings.method == "combined"
+        self._search = SearchOptions(min(own.exchanges, own.iterations), pools_units, gap=own.gap)
 
     def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
         network, links = situation.network, situation.links

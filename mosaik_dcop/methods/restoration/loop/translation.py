@@ -77,7 +77,7 @@ def _edge(edge: Edge) -> SupplyEdge:
 
 
 def _source_edge(vertex: int, unit: Unit) -> SupplyEdge:
-    """The shortest paths start at an external grid, else at a unit that forms now, or the largest."""
+    """Short from an external grid, then from a unit that forms now, then from a large one."""
     rank = 0 if unit.external else 10 + (unit.mode != Mode.FORMING) + 1 / (1 + rating_mw(unit))
     operations = 0 if unit.external else _START_OPERATIONS
     return SupplyEdge(vertex, unit.node, (math.inf, 0.0), 1 + 100 * rank, operations, unit.external)
