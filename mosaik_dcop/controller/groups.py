@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,33 +18,38 @@ Pick = Callable[[list[Trial]], Trial]
 _MOST_REPEATS = 6
 
 
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A method, and what it is to decide on."""
+
+    name: str
+    method: Method
+    brief: Brief
+    pick: Pick
+    buses: np.ndarray
+    start_s: float
+
+
 def run_method(
-    rounds: Rounds,
-    name: str,
-    method: Method,
-    communication: Communication,
-    start: Trial,
-    brief: Brief,
-    pick: Pick,
+    rounds: Rounds, task: Task, communication: Communication, start: Trial
 ) -> Dialogue[Trial | None]:
-    """The plan that `pick` takes from those that hold, else the last one tried, else None.
+    """The plan that the task picks from those that hold, else the last one tried, else None.
 
     Groups work at the same time, but are simulated in turn, each on the result of those before.
     """
-    everywhere = np.ones(len(rounds.model.buses), bool)
-    groups = [Group(everywhere, Links(), rounds.last_arrival_s)]
-    if method.distributed:
-        groups = communication.groups(rounds, rounds.last_arrival_s, everywhere)
+    groups = [Group(task.buses, Links(), task.start_s)]
+    if task.method.distributed:
+        groups = communication.groups(rounds, task.start_s, task.buses)
     externals = [source.bus for source in rounds.model.sources if source.external]
     # Those with an external grid go first: the others need to know what it still supplies.
     waiting = deque(sorted(groups, key=lambda group: not group.buses[externals].any()))
     result = None
     while waiting:
         group = waiting.popleft()
-        group_rounds = _GroupRounds(rounds, name, method, communication, group, result or start)
+        group_rounds = _GroupRounds(rounds, task, communication, group, result or start)
         if not (group.buses.all() or group_rounds.group_scope.has_source):
             continue
-        yield from group_rounds.run(brief)
+        yield from group_rounds.run()
         if group_rounds.must_regroup:
             waiting.extendleft(communication.groups(rounds, group_rounds.now_s, group.buses))
             continue
@@ -53,7 +58,7 @@ def run_method(
             sound = [
                 trial for trial in trials if group_rounds.group_scope.view(trial.seen).accepted
             ]
-            result = pick(sound) if sound else trials[-1]
+            result = task.pick(sound) if sound else trials[-1]
     return result
 
 
@@ -63,8 +68,7 @@ class _GroupRounds:
     def __init__(
         self,
         rounds: Rounds,
-        name: str,
-        method: Method,
+        task: Task,
         communication: Communication,
         group: Group,
         start: Trial,
@@ -73,11 +77,13 @@ class _GroupRounds:
         self.trials: list[Trial] = []
         self.now_s = group.start_s
         self.must_regroup = False
-        self._rounds, self._name, self._method = rounds, name, method
+        self._rounds, self._name, self._method = rounds, task.name, task.method
+        self._brief, self._buses = task.brief, task.buses
         self._communication, self._group, self._start = communication, group, start.seen
-        self._by: Decider = "agents" if method.distributed else "central"
+        self._by: Decider = "agents" if task.method.distributed else "central"
 
-    def run(self, brief: Brief) -> Dialogue[None]:
+    def run(self) -> Dialogue[None]:
+        brief = self._brief
         rounds, method, group_scope = self._rounds, self._method, self.group_scope
         seen = yield from rounds.forecast(method.forecast_s, group_scope.view(self._start))
         links, reserve = self._group.links, method.settings.reserve
@@ -141,7 +147,7 @@ class _GroupRounds:
         buses, branches = self._rounds.model.buses, self._rounds.model.branches
         ours = np.flatnonzero(self._group.buses & buses.in_service)
         wired = np.r_[branches.from_bus, branches.to_bus][np.tile(branches.in_service, 2)]
-        if not len(ours) or self._group.buses[wired].all():
+        if not len(ours) or (self._group.buses == self._buses)[wired].all():
             return proposal
         group = f"group of {buses.label(ours[0])} and {len(ours) - 1} more"
         return replace(proposal, note="; ".join(filter(None, (group, proposal.note))))

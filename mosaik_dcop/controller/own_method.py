@@ -30,10 +30,10 @@ _RULES = {
 }
 
 
-def create_method(model: GridModel, settings: LoopSettings) -> Method:
-    """The method that the settings name, built in or not."""
-    method = method_class(settings.method)
-    if settings.method in BUILT_IN:
+def create_method(name: str, model: GridModel, settings: LoopSettings) -> Method:
+    """The method of that name, built in or not."""
+    method = method_class(name)
+    if name in BUILT_IN:
         return method(model, settings)
     return _OwnMethod(method, model, settings)
 

@@ -14,10 +14,10 @@ from mosaik_dcop.controller.energy.markets import Markets
 from mosaik_dcop.controller.energy.planner import EnergyPlanner
 from mosaik_dcop.controller.energy.surplus import SurplusCharging
 from mosaik_dcop.controller.fallback import make_safe
-from mosaik_dcop.controller.groups import run_method
+from mosaik_dcop.controller.groups import Pick, Task, run_method
 from mosaik_dcop.controller.method import Method, Proposal
 from mosaik_dcop.controller.own_method import create_method
-from mosaik_dcop.controller.registry import BUILT_IN, ONE_SOURCE_AN_ISLAND, method_class
+from mosaik_dcop.controller.registry import BUILT_IN, COMBINED, ONE_SOURCE_AN_ISLAND
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.controller.settings import LoopSettings
 from mosaik_dcop.controller.staging.sizes import LoadSizes
@@ -41,15 +41,15 @@ class Planner:
         self._model, self._name, self._communication = model, settings.method, communication
         self._reserve = settings.reserve
         self.calm, self.sizes = Calm(model), LoadSizes(model)
-        self.method: Method | None = None
         self.dispatch: Method | None = None
         self.energy: EnergyPlanner | None = None
         self.surplus: SurplusCharging | None = None
         self._markets: Markets | None = None
-        if settings.method not in ("none", "dispatch"):
-            self.method = create_method(model, settings)
-        if settings.method == "dispatch" or (settings.dispatch and self.method):
-            self.dispatch = method_class("dispatch")(model, settings)
+        names = {"none": (), "combined": COMBINED}.get(settings.method, (settings.method,))
+        self._switching = {k: create_method(k, model, settings) for k in names if k != "dispatch"}
+        self.method: Method | None = next(reversed(self._switching.values()), None)
+        if "dispatch" in names or (settings.dispatch and self.method):
+            self.dispatch = create_method("dispatch", model, settings)
         if (first := self.method or self.dispatch) and model.stores:
             links = communication if first.distributed else None
             self._markets = Markets(model, links, settings.reserve)
@@ -87,9 +87,9 @@ class Planner:
         brief = replace(brief, priority=self._model.loads.priority)
         if self._markets and self._markets.schedule:
             brief = self._markets.schedule.held_to(goal.seen, brief, self._reserve)
-        found = yield from run_method(
-            rounds, "dispatch", self.dispatch, self._communication, goal, brief, lambda ok: ok[-1]
-        )
+        everywhere, start_s = np.ones(len(self._model.buses), bool), rounds.last_arrival_s
+        task = Task("dispatch", self.dispatch, brief, lambda ok: ok[-1], everywhere, start_s)
+        found = yield from run_method(rounds, task, self._communication, goal)
         return found if found and (found.holds or not goal.holds) else goal
 
     def _brief(self, seen: Observation, cause: Cause) -> Brief:
@@ -131,9 +131,7 @@ class Planner:
         if self._name not in BUILT_IN:
             briefs = [replace(briefs[-1], followers=None)]
         for each in briefs:
-            last = yield from run_method(
-                rounds, self._name, self.method, self._communication, start, each, pick
-            )
+            last = yield from self._switch(rounds, start, each, pick)
             sound = [trial for trial in (last, found) if trial and trial.holds]
             found = pick(sound) if sound else last or found
             if each is briefs[-1] or (found and found.holds and self._meets(brief, found)):
@@ -152,6 +150,23 @@ class Planner:
             if (normal := (yield from make_safe(rounds, normal))).holds:
                 sound.insert(0, normal)  # first, since the last of equal plans wins
         return pick(sound) if sound else found or start
+
+    def _switch(
+        self, rounds: Rounds, start: Trial, brief: Brief, pick: Pick
+    ) -> Dialogue[Trial | None]:
+        """Under `combined` two methods work side by side, in areas that no switch can join."""
+        areas = [np.ones(len(self._model.buses), bool)]
+        if len(self._switching) > 1:
+            is_external = np.array([source.external for source in self._model.sources], float)
+            on_grid = Areas(self._model, start.seen).total(is_external) > 0
+            areas = [on_grid, ~on_grid]
+        found, start_s = None, rounds.last_arrival_s
+        for (name, method), area in zip(self._switching.items(), areas, strict=True):
+            task = Task(name, method, brief, pick, area, start_s)
+            found = (
+                yield from run_method(rounds, task, self._communication, found or start)
+            ) or found
+        return found
 
     def _meets(self, brief: Brief, trial: Trial) -> bool:
         """Whether it serves nearly all that is allowed, of the load that a source can reach."""

@@ -13,7 +13,9 @@ from mosaik_dcop.errors import InputError, nearest_name
 ENTRY_POINT_GROUP = "mosaik_dcop.methods"
 TOPOLOGY_METHODS = ("islanding", "restoration", "formation", "partitioning")
 ONE_SOURCE_AN_ISLAND = ("restoration", "formation")
-BUILT_IN = ("none", *TOPOLOGY_METHODS, "dispatch")
+COMBINED = ("restoration", "islanding", "dispatch")
+"""What `combined` runs: where an external grid can reach, elsewhere, and in every live island."""
+BUILT_IN = ("none", *TOPOLOGY_METHODS, "dispatch", "combined")
 
 _registered: dict[str, type] = {}
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator
 
 from mosaik_dcop.controller.communication import CommunicationSettings
-from mosaik_dcop.controller.registry import BUILT_IN, TOPOLOGY_METHODS, check_method_name
+from mosaik_dcop.controller.registry import BUILT_IN, COMBINED, TOPOLOGY_METHODS, check_method_name
 from mosaik_dcop.errors import InputError, InputWarning
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
 from mosaik_dcop.methods.formation.loop.settings import FormationSettings
@@ -19,13 +19,13 @@ from mosaik_dcop.readers.validation import Section
 _OWN_KEYS = (*TOPOLOGY_METHODS, "dispatch", "options", "cuts")
 """The keys that only some methods read."""
 _READERS = {"options": "a method of your own", "cuts": "partitioning"}
-_COMBINED = ("restoration", "islanding", "dispatch")
 
 
 class ControllerSettings(Section):
     method: str = "islanding"
-    """`islanding`, `restoration`, `formation`, `partitioning`, `dispatch`, `none` for protection
-    alone, or the name of an installed method."""
+    """`islanding`, `restoration`, `formation`, `partitioning`, `dispatch`, `combined` for
+    restoration, islanding and dispatch together, `none` for protection alone, or the name of an
+    installed method."""
     reserve: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """The share of each source's rating that is held back."""
     max_rounds: Annotated[int, Field(ge=1, le=1000)] = 25
@@ -93,5 +93,5 @@ def check_keys_are_read(runs: Sequence[ControllerSettings], may_refuse: bool = T
 def _keys_read_by(method: str) -> tuple[str, ...]:
     if method not in BUILT_IN:
         return "options", "cuts", "dispatch"
-    others = {"none": (), "partitioning": ("cuts", "dispatch"), "combined": _COMBINED}
+    others = {"none": (), "partitioning": ("cuts", "dispatch"), "combined": COMBINED}
     return method, *others.get(method, ("dispatch",))
