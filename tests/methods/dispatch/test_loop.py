@@ -6,6 +6,7 @@ import pandapower.networks
 import pytest
 
 import mosaik_dcop
+from benchmarks.dispatch import delay_rows
 from mosaik_dcop.dcop.kernels import gpu
 from mosaik_dcop.errors import InputError, InputWarning, TooLargeError
 from mosaik_dcop.plant.backends.registry import backend_of
@@ -136,6 +137,23 @@ def test_a_flexible_load_stops_where_its_marginal_utility_meets_the_price(run, r
     assert results.summary["energy_not_served_mwh"] == 0
 
 
+@pytest.mark.parametrize("scale", [pytest.param(1e-3, marks=pytest.mark.slow), 1e3])
+def test_a_flexible_load_with_no_utility_gives_way_last_in_any_currency(run, scale):
+    sources = [GRID | {"p_max_mw": 1, "cost": {"c1": 50 * scale}}]
+    sources.append({"bus": 1, "name": "dear", "p_max_mw": 0.5, "cost": {"c1": 400 * scale}})
+    loads = [{"load": 0, "flexible": 0.5}]
+    results = run(feeder([2.0], km=0.01), sources=sources, loads=loads)
+    assert output_mw(results, "dear") == pytest.approx([0.5])
+    assert results.dispatch.response_mw[0] == pytest.approx(0.5, abs=0.005)
+
+
+@pytest.mark.slow
+def test_a_decision_on_33_buses_takes_little_link_time():
+    delays_s = {name: float(delay_s) for name, delay_s, _ in delay_rows()}
+    assert delays_s.pop("Ramps, load is shed at peaks") <= 17
+    assert max(delays_s.values()) <= 15
+
+
 @pytest.mark.slow
 def test_surplus_infeed_is_curtailed_where_it_cannot_be_exported(run):
     net = feeder([1.0], km=0.01)
@@ -181,6 +199,15 @@ def test_the_papers_algorithms_run_in_the_loop(run, algorithm):
     options = {"algorithm": algorithm, "step_mw": 0.05}
     results = run(feeder([1.0, 1.0]), dispatch=options, sources=sources)
     assert output_mw(results, "dg") == pytest.approx([1.0])
+
+
+@pytest.mark.parametrize("algorithm", ["deeds", "r-deeds"])
+@pytest.mark.slow
+def test_the_papers_algorithms_find_out_together_that_load_must_go(run, algorithm):
+    options, loads = {"algorithm": algorithm, "step_mw": 0.1}, [{"load": 1, "priority": 5}]
+    sources = [GRID | {"p_max_mw": 1.5}]
+    results = run(feeder([1.0, 1.0]), dispatch=options, sources=sources, loads=loads)
+    assert results.loads.p_mw.tolist() == pytest.approx([0, 1])
 
 
 def test_a_table_too_large_names_the_island_and_its_step(run):

@@ -71,6 +71,46 @@ def test_one_period_with_no_binding_line_is_exact(seed):
     )
 
 
+def radial(seed, periods):
+    """A feeder whose lines can carry little more than the demand behind them."""
+    random, names = np.random.default_rng(seed), [f"b{k}" for k in range(6)]
+    generators = [
+        {"bus": bus, "p_max_mw": 30, "c1": random.uniform(5, 40), "c2": 0.3, "ramp_mw": 3}
+        for bus in names[::2]
+    ]
+    demands = random.integers(0, 6, (6, periods)).tolist()
+    loads = [
+        {"bus": bus, "p_min_mw": [0] * periods, "p_max_mw": most, "beta": 60}
+        for bus, most in zip(names, demands, strict=True)
+    ]
+    lines = [
+        {"from": names[random.integers(k)], "to": names[k], "x_pu": 0.1, "limit_mw": 4.5}
+        for k in range(1, 6)
+    ]
+    case = {"discount": [1.0] * periods, "generators": generators, "loads": loads, "lines": lines}
+    return dispatch.Problem(**case).model_dump(by_alias=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_period_on_a_feeder_is_exact_whatever_its_lines_allow(seed):
+    case = radial(seed, periods=1)
+    solution = solve(case)
+    assert solution.bound == solution.objective
+    optimum = central_model(case).solve().objective
+    assert judged_welfare(case, solution.plan) == pytest.approx(optimum, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 8))]
+)
+def test_corridors_keep_the_ramps_and_their_bound_holds(seed):
+    case = radial(seed, periods=4)
+    solution, optimum = solve(case, gap=1e-3), central_model(case).solve(Budget(gap=1e-7)).objective
+    assert judged_welfare(case, solution.plan) == pytest.approx(solution.objective)
+    assert solution.objective == pytest.approx(optimum, rel=5e-3)
+    assert solution.bound >= optimum - 1e-6
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, 7])
 def test_fixed_demand_on_tight_lines_still_gets_a_schedule(seed):

@@ -38,6 +38,21 @@ def test_a_store_earns_what_a_central_programme_does(seed, tmp_path):
     assert results.prices.price_per_mwh.tolist() == pytest.approx(prices, rel=0.02)
 
 
+@pytest.mark.slow
+def test_unlike_stores_together_level_a_rising_cost(tmp_path):
+    # The full one has to do all the work first, and the empty one can only take up the trough.
+    full = machine(1, name="full", capacity_mwh=1, state_of_charge=1, efficiency=1)
+    empty = full | {"name": "empty", "state_of_charge": 0}
+    sources = [{"ext_grid": 0, "cost": {"c1": 10, "c2": 20}}, full, empty]
+    keys = {"controller": {"method": "dispatch", "dispatch": {"horizon": 3}}}
+    results = dispatch(
+        tmp_path, one_bus(3, external=True), "load.0.p_mw", [4, 2, 5], sources, **keys
+    )
+    assert made_mw(results, "full")[0] > 0.5
+    # The 11 MWh of the horizon, less the 1 MWh in store, are bought evenly. Then both fill up.
+    assert made_mw(results, "ext_grid 0")[:2] == pytest.approx([10 / 3, 11 / 3], abs=0.03)
+
+
 def test_at_one_price_a_store_rests(tmp_path):
     sources = [STORE | {"state_of_charge": 0.5}, {"ext_grid": 0, "cost": {"c1": 50}}]
     results = dispatch(tmp_path, one_bus(2, external=True), "load.0.p_mw", [2, 1, 3], sources)

@@ -72,7 +72,7 @@ class DispatchAgent:
     async def solve(self, variant: tuple[Any, ...], lines: np.ndarray) -> Solved:
         terms, last = ProblemVariant(*variant), self._set_points
         try:
-            solved = await self._solver(self._own, terms, lines).solve(self._levels)
+            solved = await self._solver(self._own, terms, lines).solve(self._levels, terms.insists)
         except TooLargeError as error:
             raise TooLargeError(
                 f"controller.dispatch: the island of {self._own.terms.island} is too large in "

@@ -164,7 +164,7 @@ class Scheduler:
         """Keep the loads of most weight, and say whether any had to go."""
         terms, before_mw = ProblemVariant(1, may_drop=True, is_free=True), self._shed_mw
         # Where the network has just carried all load, only a lack of supply is a reason to shed.
-        if self.was_sound and self._keeps_shares:
+        if self.was_sound and self._keeps_shares and len(self._lines):
             supply = await self._command("solve", terms._replace(is_trial=True), NO_LINES)
             if supply.set_points:
                 return False
@@ -180,11 +180,10 @@ class Scheduler:
             lines[:, 3] = (
                 strict_mw + (1 - cure) * (lines[:, 3] - strict_mw) if cure < 1 else strict_mw
             )
-        is_limited = lines[:, 3] < math.inf
-        lines, loose_mw = lines[is_limited], self._lines[is_limited, 3]
+        terms = terms._replace(insists=bool((lines[:, 3] == self._lines[:, 3]).all()))
+        lines = lines[lines[:, 3] < math.inf]
         solved: Solved = await self._command("solve", terms, lines)
-        is_proven, may_cure_less = solved.bound == -math.inf, (lines[:, 3] < loose_mw).any()
-        if not (solved.set_points or is_proven or terms.is_free or may_cure_less):
+        if terms.insists and not (solved.set_points or solved.bound == -math.inf or terms.is_free):
             solved = await self._command("solve", terms._replace(is_free=True), lines)
             solved = solved._replace(objective=math.nan, bound=math.nan, note=UNPRICED)
         elif not solved.set_points:

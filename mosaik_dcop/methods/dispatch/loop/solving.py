@@ -42,7 +42,7 @@ class BusSolver:
         self._problem, self._lines, self._step_mw = problem, lines, step_mw
         self._discount = self._options.discount ** np.arange(len(problem.fixed_mw))
 
-    async def solve(self, last: dict[Role, int]) -> Solved:
+    async def solve(self, last: dict[Role, int], insists: bool) -> Solved:
         """`last` has each unit's latest level in the first period, and is brought up to date."""
         if self._options.algorithm != "prices":
             return await self._by_deeds()
@@ -51,7 +51,7 @@ class BusSolver:
         for role, unit in zip(self._problem.roles, bus.units, strict=True):
             if role in last:
                 unit.hold_near(last[role], _INERTIA_PER_MWH * self._step_mw)
-        has_schedule, search = await take_part(bus)
+        has_schedule, search = await take_part(bus, insists)
         found = None
         if has_schedule:
             levels = [unit.kept[0] or 0 for unit in bus.units]

@@ -33,6 +33,8 @@ class ProblemVariant(NamedTuple):
     """`reach_mw` counts from the last set-points instead, and the last prices stay."""
     is_free: bool = False
     """Costs and utilities do not count."""
+    insists: bool = True
+    """False where a slightly easier variant comes next, so that a long search would not pay."""
     is_trial: bool = False
     """The agents only find out whether a schedule exists."""
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_dcop.agents import Mailbox, Tree, broadcast, reduce_up
+from mosaik_dcop.agents import Mailbox, Tree, reduce_up
 from mosaik_dcop.dcop.kernels import Kernel, Table
 from mosaik_dcop.methods.dispatch.solver.options import Options
 from mosaik_dcop.methods.dispatch.solver.prices import beam
@@ -52,6 +52,11 @@ class BusAgent:
         self.nodal_prices = np.zeros(len(data.discount))
         self._window = (0, 0)
         self._prices = np.zeros(len(data.discount))
+        self._whole_tree = tree
+        """`_tree` loses the subtrees that have no unit, once they have answered a first time."""
+        self._fixed_flows = np.outer(data.factors, data.fixed)
+        """[constraint, period]: what the fixed feed-in adds, here and in those subtrees."""
+        self._idle: list[str] = []
         self._bridge = data.bridges.get(tree.parent or "")
 
     @property
@@ -60,19 +65,23 @@ class BusAgent:
 
     async def ask(self, question: str, *arguments: Any) -> Any:
         """At the root: put a question to every agent, and get the sum of the answers."""
-        await broadcast(self._mailbox, self._tree, (question, *arguments))
         return await self._answer(question, arguments)
 
     async def serve(self) -> bool:
         """At every other agent: answer until the root says whether there is a schedule."""
-        while isinstance(request := await broadcast(self._mailbox, self._tree), tuple):
+        while True:
+            request = (await self._mailbox.receive("ask", sender=self._tree.parent)).payload
+            if not isinstance(request, tuple):
+                self.dismiss(request)
+                return request
             await self._answer(request[0], request[1:])
-        return request
 
-    async def dismiss(self, has_schedule: bool) -> None:
-        await broadcast(self._mailbox, self._tree, has_schedule)
+    def dismiss(self, has_schedule: bool) -> None:
+        self._mailbox.send_all(self._whole_tree.children, "ask", has_schedule)
 
     async def _answer(self, question: str, arguments: tuple[Any, ...]) -> Any:
+        if children := (self._whole_tree if question == "publish" else self._tree).children:
+            self._mailbox.send_all(children, "ask", (question, *arguments))
         own = getattr(self, question)(*arguments)
         if question.startswith("settle"):
             return await own
@@ -108,14 +117,16 @@ class BusAgent:
             self._window = (start, end)
             for unit in self.units:
                 unit.open(start, end)
-        self._prices, mean = self.data.factors[priced] @ prices, self.data.fixed[start:end]
-        if not (self.units or mean.any()):
+        self._prices, flows = self.data.factors[priced] @ prices, self._fixed_flows[:, start:end]
+        if not (self.units or flows.any()):
             return None, None
-        best = smoothed = self._prices @ mean
+        best = smoothed = np.vdot(prices, flows[priced])
+        mean = np.zeros(end - start)
         for unit in self.units:
             profits = unit.respond(self._prices, temperature)
             best, smoothed, mean = best + profits[0], smoothed + profits[1], mean + unit.mean
-        sums = np.concatenate(((best, smoothed), (self.data.factors[:, None] * mean).ravel()))
+        flows = flows + self.data.factors[:, None] * mean
+        sums = np.concatenate(((best, smoothed), flows.ravel()))
         return sums, self.curvature(*where) if where and self.units else None
 
     def curvature(self, constraints: np.ndarray, periods: np.ndarray) -> np.ndarray | None:
@@ -188,26 +199,28 @@ class BusAgent:
         levels = [offer.levels[at] for offer, at in zip(self._offers, chosen, strict=False)]
         for child, choice in zip(self._tree.children, chosen[len(levels) :], strict=True):
             self._mailbox.send(child, "chosen", choice)
-        worth, total = self._draft(period, levels)
-        return await self._summed(np.append(worth, self.data.factors * total))
+        return await self._summed(np.append(*self._draft(period, levels)))
 
     async def join_tables(
         self, own: list[list[Table]], reach: int | None = None
     ) -> list[PeriodJoin]:
         """Join the units' tables with the children's in every period, and pass them up."""
         below = await self._mailbox.gather(self._tree.children, "tables")
-        parts = own + [[Table(values, low) for values, low in each] for each in below.values()]
+        parts = own + [[Table(*table) for table in tables] for tables, _ in below.values()]
+        self._idle = [child for child, (_, has_units) in below.items() if not has_units]
         kernel, reach = Kernel(self.data.options.device), reach if self.is_root else None
         joins = [
             PeriodJoin(kernel, [part[period] for part in parts], fixed, reach)
-            for period, fixed in enumerate(self.data.fixed.tolist())
+            for period, fixed in enumerate(self._fixed_flows[0].astype(int).tolist())
         ]
         if self._tree.parent is not None:
             tables = [join.table for join in joins]
             if self._bridge:
                 limit = self.data.limits[self._bridge[0]]
                 tables = [within(table, -limit, limit) for table in tables]
-            self._mailbox.send(self._tree.parent, "tables", [(t.values, t.low) for t in tables])
+            has_units = bool(own) or len(self._idle) < len(below)
+            cells = [(table.values, table.low) for table in tables]
+            self._mailbox.send(self._tree.parent, "tables", (cells, has_units))
         return joins
 
     async def settle_apart(self, *corridor: Any) -> np.ndarray | None:
@@ -240,8 +253,8 @@ class BusAgent:
                 price += step
             shares.append(join.split(total))
             prices.append(price)
-            answer[0, period], fed = self._draft(period, shares[-1][: len(own)])
-            answer[2 : 2 + count, period] = self.data.factors * fed
+            drafted = self._draft(period, shares[-1][: len(own)])
+            answer[0, period], answer[2 : 2 + count, period] = drafted
         for k, child in enumerate(self._tree.children, len(own)):
             theirs = [(each[k], price) for each, price in zip(shares, prices, strict=True)]
             self._mailbox.send(child, "chosen", theirs)
@@ -251,6 +264,11 @@ class BusAgent:
             for unit in self.units:
                 unit.apart = np.array(unit.draft)
             self.nodal_prices = np.array(prices) / self.data.step_mw / self.data.discount
+        for theirs in (await self._mailbox.gather(self._idle, "up")).values():
+            answer += theirs
+            self._fixed_flows += theirs[2 : 2 + count]
+        children = tuple(each for each in self._tree.children if each not in self._idle)
+        self._tree = Tree(self._tree.parent, children)
         return await self._summed(answer)
 
     def conclude(self, keep: bool) -> None:
@@ -260,13 +278,13 @@ class BusAgent:
             unit.draft = list(unit.kept)
         self._window = (0, 0)
 
-    def _draft(self, period: int, levels: list[int]) -> tuple[float, int]:
-        """Fix the units' levels. Gives their worth, and all that the bus feeds in."""
+    def _draft(self, period: int, levels: list[int]) -> tuple[float, np.ndarray]:
+        """Fix the units' levels. Gives their worth, and what the bus adds to each constraint."""
         worth = 0.0
         for unit, level in zip(self.units, levels, strict=True):
             unit.draft[period] = int(level)
             worth += float(unit.worth_at(period, level))
-        return worth, sum(levels) + self.data.fixed[period]
+        return worth, self.data.factors * sum(levels) + self._fixed_flows[:, period]
 
 
 def _add(one: Any, other: Any) -> Any:

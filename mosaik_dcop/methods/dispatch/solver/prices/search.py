@@ -25,6 +25,7 @@ _IDLE_PASSES = 5
 _PULL = 1e-3  # of the usual price: enough to break a unit's ties, and too little to cost much
 _CORRIDOR_TEMPERATURES = 4
 _STEPS_PER_CORRIDOR = 4
+_LEAST_CORRIDOR_GAP = 1e-3  # corridors seldom prove less, and then only delay the long search
 _NEAR = 10.0  # times the gap that is asked for
 
 
@@ -63,38 +64,45 @@ class SearchResult:
     history: tuple[tuple[float, float], ...]
 
 
-async def take_part(bus: BusAgent) -> tuple[bool, SearchResult | None]:
-    """One agent's part in a solve. All learn whether there is a schedule, and the root more."""
+async def take_part(bus: BusAgent, insists: bool = True) -> tuple[bool, SearchResult | None]:
+    """One agent's part in a solve. All learn whether there is a schedule, and the root more.
+
+    Unless it `insists`, the root gives up soon on a problem that barely has a schedule, or none.
+    """
     apart = await bus.settle_apart()
     if not bus.is_root:
         return await bus.serve(), None
-    result = await ScheduleSearch(bus).run(apart)
-    await bus.dismiss(result.feasible)
+    result = await ScheduleSearch(bus, insists).run(apart)
+    bus.dismiss(result.feasible)
     return result.feasible, result
 
 
 class ScheduleSearch:
-    def __init__(self, root: BusAgent) -> None:
+    def __init__(self, root: BusAgent, insists: bool) -> None:
+        self._insists = insists
         self._root, self._gap, self._limits = root, root.data.options.gap, root.data.limits
         self._periods = len(root.data.discount)
-        self._bound, self._floor = np.inf, -np.inf
+        self._bound, self._floor, self._scale = np.inf, -np.inf, 1.0
         self._worth = np.full(self._periods, -np.inf)
         self._excess = np.full(self._periods, np.inf)
         self._optimal = np.zeros(self._periods, bool)
         self._failures = np.zeros(self._periods, int)
         self._history: list[tuple[float, float]] = []
-        self._steps_left = root.data.options.iterations or _ITERATIONS
+        self._steps_left = root.data.options.iterations or _ITERATIONS // (1 if insists else 3)
 
     async def run(self, apart: np.ndarray | None) -> SearchResult:
         """`apart` is the agents' answer with the periods solved apart."""
         if apart is None:
             return SearchResult(False, -np.inf, -np.inf, ())
         self._bound, excess, is_done = apart[0].sum(), self._excesses(apart), False
+        prices = apart[-len(self._limits) :]
+        # A few periods with a shortage must not set the scale of all prices.
+        self._scale = float(np.quantile(abs(prices).max(axis=0), 0.25, method="lower")) or 1.0
         if not apart[1].any():
             self._worth, self._excess, self._optimal = apart[0], excess, excess == 0
             await self._root.ask("conclude", True)
-        elif not excess.any():
-            is_done = await self._try_corridors(apart[-len(self._limits) :], apart[1].max())
+        elif not excess.any() and self._gap >= _LEAST_CORRIDOR_GAP:
+            is_done = await self._try_corridors(prices, apart[1].max())
         if not (is_done or self._is_closed()):
             least_worth, most_worth, levels, choosing = await self._root.ask("ranges")
             spread = (most_worth - least_worth) or 1.0
@@ -110,7 +118,7 @@ class ScheduleSearch:
 
         The units first answer the prices of the periods apart, and then ever better ones.
         """
-        scale = float(np.quantile(abs(prices).max(axis=0), 0.25, method="lower")) or 1.0
+        scale = self._scale
         temperature = scale * broken_levels / _COOLING**2
         best = now = await respond(self._root, 0, prices, temperature, priced_of(prices))
         self._bound = min(self._bound, best.bound)
@@ -155,7 +163,8 @@ class ScheduleSearch:
             responses.append(now)
             self._bound = min(self._bound, now.bound)
             settled = abs(gain) <= self._gap * abs(now.bound) / 4
-            if temperature < typical_price * (1e-2 if settled else 1e-9):
+            coldest = 1e-2 * typical_price if settled else 1e-5 * min(typical_price, self._scale)
+            if temperature < coldest:
                 break
             prices, temperature = now.prices, temperature / _COOLING
         if responses:
@@ -183,6 +192,8 @@ class ScheduleSearch:
                 self._history.append((float(self._worth.sum()), float(self._bound)))
                 paid = self._worth.sum() - before > self._gap * abs(self._bound)
                 idle = 0 if paid else idle + 1
+            elif not self._insists:
+                break
 
     async def _reschedule(
         self, guide: PriceResponse, start: int, end: int, horizon_pass: _HorizonPass
