@@ -44,10 +44,6 @@ class Trees:
             sums[node] += sums[parent[node]]
         return np.array(sums, values.dtype)
 
-    def subtree(self, top: int) -> np.ndarray:
-        """Per node, whether it is `top` or lies below it."""
-        return self.path_sums(np.arange(len(self.parent)) == top)
-
     def levels(self) -> list[np.ndarray]:
         """The nodes one edge below the roots, those two edges below, and so on."""
         depth, fed = self.path_sums((self.parent >= 0).astype(int)), np.array(self.fed, int)

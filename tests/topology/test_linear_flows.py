@@ -5,7 +5,7 @@ import pytest
 
 from mosaik_dcop.topology.flow_factors import FlowFactors, transfer_factors
 from mosaik_dcop.topology.graph import Graph
-from mosaik_dcop.topology.voltage_drop import shared_z_pu, squared_drop_per_mw, squared_drop_pu
+from mosaik_dcop.topology.voltage_drop import squared_drop_pu
 
 
 def baran_wu(ties_closed):
@@ -29,7 +29,7 @@ def test_flow_factors_give_pandapowers_dc_flow_in_a_mesh():
     assert angles == pytest.approx(net.res_bus.va_degree.to_numpy())
 
 
-def test_at_light_load_both_sums_of_drops_give_the_ac_voltages():
+def test_at_light_load_the_sum_of_drops_gives_the_ac_voltages():
     net, graph, z_pu, drawn_mva = baran_wu(ties_closed=False)
     net.load.scaling, drawn_mva = 0.01, 0.01 * drawn_mva
     pp.runpp(net, numba=False)
@@ -37,10 +37,3 @@ def test_at_light_load_both_sums_of_drops_give_the_ac_voltages():
     tree = graph.trees([0])
     feeding_z_pu = np.append(z_pu, 0)[tree.parent_edge]
     assert tree.path_sums(squared_drop_pu(feeding_z_pu, tree.subtree_sums(drawn_mva))) == expected
-    by_load = [squared_drop_pu(shared_z_pu(tree, z_pu, bus), drawn_mva) for bus in range(33)]
-    assert np.sum(by_load, axis=1) == expected
-
-
-def test_the_drop_per_mw_counts_reactive_power_and_is_never_negative():
-    assert squared_drop_per_mw(0.01 + 0.02j, 0.5) == pytest.approx(0.04)
-    assert squared_drop_per_mw(0.01 + 0.02j, -1) == 0

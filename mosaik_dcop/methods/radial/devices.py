@@ -1,6 +1,7 @@
 """The values that a load, an infeed or a unit can take, each as a table (Gupta's Eqs. 1, 4, 5)."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,7 +66,9 @@ def follower(
     q_mvar[0] = usual_mva.imag
     outputs = [usual_mva, 0, *(np.r_[p_mw, usual_mva.real][:, None] + 1j * q_mvar).ravel()]
     if is_fine:
-        outputs += [*(last.real + 1j * _levels(*q_range, 2 * _UNIT_STEPS, last.imag, True))]
+        outputs += [
+            *(last.real + 1j * _levels(q_range[0], q_range[1], 2 * _UNIT_STEPS, last.imag, True))
+        ]
     mva = _first(last, outputs)
     worth = -totals.start_worth * (mva != 0) * (not runs_normally)
     return Device(mva, table_of(-mva, worth, worth - redispatch_cost(unit, mva, totals)))
@@ -106,6 +109,6 @@ def _levels(low: float, high: float, steps: int, last: float, is_fine: bool) -> 
     return levels
 
 
-def _first(last: complex, values: object) -> np.ndarray:
+def _first(last: complex, values: Iterable[Any]) -> np.ndarray:
     """The reference, and then each other value once."""
-    return np.array(list(dict.fromkeys([last, *values])))  # type: ignore[misc]
+    return np.array(list(dict.fromkeys([last, *values])))

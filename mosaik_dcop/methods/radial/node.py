@@ -142,7 +142,8 @@ class TreeNode:
         terms = EdgeTerms(
             edge.z_pu.real,
             edge.z_pu.imag,
-            *((1, ratio) if end.is_head else (1 / ratio, 1)),
+            1 if end.is_head else 1 / ratio,
+            ratio if end.is_head else 1,
             self.limits.current_pu[parent],
             0 if edge.one_way and end.is_head else -math.inf,
             0 if edge.one_way and not end.is_head else math.inf,

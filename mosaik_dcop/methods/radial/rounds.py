@@ -7,10 +7,11 @@ import numpy as np
 
 from mosaik_dcop.agents import Links, Team
 from mosaik_dcop.controller.method import Proposal
+from mosaik_dcop.methods.radial.agent import NodeAgent
 from mosaik_dcop.methods.radial.forest import Start
 from mosaik_dcop.methods.radial.local_data import LocalData, read_meters, split
 from mosaik_dcop.methods.radial.node import NodePlan
-from mosaik_dcop.methods.radial.search import NodeAgent, SearchOptions
+from mosaik_dcop.methods.radial.search import SearchOptions
 from mosaik_dcop.protocol import Mode, Observation
 from mosaik_dcop.reduction.network import Choice, Network
 
@@ -32,10 +33,7 @@ class NodeTeam:
         switches.
         """
         self._network, self._options, self._own = network, options, split(network)
-        data = {
-            name: (own, start and _own_start(own, start), options)
-            for name, own in self._own.items()
-        }
+        data = {name: (own, _own_start(own, start), options) for name, own in self._own.items()}
         neighbours = {name: own.edges for name, own in self._own.items()}
         sites = hosts or {name: own.node.site for name, own in self._own.items()}
         self._team = Team(NodeAgent, data, neighbours, links, sites, one_a_site=bool(hosts))
@@ -96,7 +94,9 @@ class NodeTeam:
             choice.unit_mode[plan.former] = Mode.FORMING
 
 
-def _own_start(own: LocalData, start: Choice) -> Start:
+def _own_start(own: LocalData, start: Choice | None) -> Start | None:
+    if start is None:
+        return None
     return Start(
         [name for name, end in own.edges.items() if start.closed[end.arc // 2]],
         [position for position in own.units if start.unit_mode[position] == Mode.FORMING],

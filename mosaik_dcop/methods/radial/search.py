@@ -1,18 +1,14 @@
-"""One node's program: agree on a forest, improve it by exchanges, and settle loads and units."""
+"""One node's part in improving the forest by exchanges, and in settling its loads and units."""
 
 import math
-import zlib
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mosaik_dcop.agents import Mailbox, Tree, all_reduce, broadcast, reduce_up
-from mosaik_dcop.agents.election import elect_and_sum
 from mosaik_dcop.methods.radial.exchanges import Below, Exchange, Exchanges, tie_of
-from mosaik_dcop.methods.radial.forest import Start, grow_forest, source_ranks
-from mosaik_dcop.methods.radial.local_data import LocalData, MeterReading
-from mosaik_dcop.methods.radial.node import DARK, NodePlan, Supply, TreeNode
+from mosaik_dcop.methods.radial.node import DARK, Supply, TreeNode
 from mosaik_dcop.methods.radial.tables import Resolution
 from mosaik_dcop.methods.radial.totals import GroupTotals, added, bound_on_worth
 
@@ -46,12 +42,6 @@ class SearchOptions:
     gap: float = 0.0
 
 
-class NodeResult(NamedTuple):
-    plan: NodePlan
-    bound_mw: float
-    """Of the whole group at its leader, and 0 elsewhere."""
-
-
 class _Standing(NamedTuple):
     """What all agree on after the UTIL phase."""
 
@@ -60,64 +50,35 @@ class _Standing(NamedTuple):
     bound_mw: float
 
 
-class NodeAgent:
-    def __init__(self, given: tuple[LocalData, Start | None, SearchOptions]) -> None:
-        self._local, self._start, self._options = given
-        self._node: TreeNode | None = None
-        """None in a group with no source."""
-        self._bound_mw: float | None = None
+class ForestSearch:
+    def __init__(self, node: TreeNode, group: Tree, options: SearchOptions) -> None:
+        self.node, self._group, self._options = node, group, options
+        self.own_bound_mw: float | None = None
+        """The group's bound at its leader, and 0 elsewhere. None before the first pass."""
         self._turns = self._joins = 0
         self._standing = _Standing(0.0, 0.0, 0.0)
+        self._at_root = DARK, 0.0, 0.0
+        """A root's choice: its row, score and worth."""
         self._enough_mw = math.inf
         """While the forest is worth this much within the corrected limits, it stays."""
 
-    async def plan(self, mailbox: Mailbox) -> NodeResult:
-        """The first plan, or after `learn` one within the corrected limits."""
-        if self._bound_mw is None:
-            await self._set_up(mailbox)
-        elif self._node:
+    async def run(self, mailbox: Mailbox) -> None:
+        """Leave the next proposal in the node's plan. Settling can show that the forest is poor."""
+        if self.own_bound_mw is not None:
             await self._settle(mailbox)
-        if self._node is None:
-            return NodeResult(NodePlan(), 0.0)
         for _ in range(2):
             if self._standing.worth_mw < self._enough_mw:
-                await self._search(mailbox, self._node)
-        return NodeResult(self._node.plan, self._bound_mw or 0.0)
+                await self._search(mailbox)
 
-    async def learn(self, reading: MeterReading | None) -> bool:
-        """Correct the node's own limits. True if it asks for another plan, to use their room."""
-        node = self._node
-        if node is None or node.plan.expected is None or reading is None:
-            return False
-        eased = node.limits.learn(node.plan.parent, node.plan.expected, reading)
-        if not (node.plan.on_external_grid or reading.diverged):
-            eased |= node.limits.learn_losses(node.plan.expected, reading)
-        return eased and self._shortfall_mw > 0
-
-    async def _set_up(self, mailbox: Mailbox) -> None:
-        """The best source leads, so that most decisions are made where the tables arrive."""
-        local = self._local
-        # A hashed rank keeps consecutive names along a feeder from costing n² messages.
-        rank = min(source_ranks(local).values(), default=(2,)), zlib.crc32(mailbox.name.encode())
-        leader, sums = await elect_and_sum(mailbox, rank, GroupTotals.own_part(local), added)
-        if leader[0][0] == (2,):
-            self._bound_mw = 0.0
-            return
-        self._node = TreeNode(local, GroupTotals.of(sums), self._options.pools_units)
-        leads = leader[1] == mailbox.name
-        apart = not (self._options.pools_units or self._node.totals.external_grids)
-        closed = [name for name, end in local.edges.items() if end.edge.closed]
-        start = self._start or Start(closed, local.units if apart else ())
-        self._group: Tree = await grow_forest(mailbox, local, start, self._node.plan, leads)
-
-    async def _search(self, mailbox: Mailbox, node: TreeNode) -> None:
+    async def _search(self, mailbox: Mailbox) -> None:
         """Make the best exchanges that share no edge, while they gain. Undo those that do not."""
+        node = self.node
         best, kept, setbacks = None, node.plan, 0
         batches: list[list[Exchange]] = []
         while True:
             node.expect_last_voltage()
             exchanges = await self._send_tables(
-                mailbox, _FIRST if self._bound_mw is None else _SEARCH
+                mailbox, _FIRST if self.own_bound_mw is None else _SEARCH
             )
             if best is None or self._standing.score > best.score:
                 goes_on = self._may_gain(self._standing.score - best.score if best else math.inf)
@@ -131,7 +92,7 @@ class NodeAgent:
             for exchange in batches.pop(0):
                 tried.carry_out(exchange)
         self._enough_mw = self._standing.worth_mw - node.totals.operation_worth
-        if self._shortfall_mw:
+        if self.shortfall_mw:
             self._enough_mw = self._standing.worth_mw * (1 - _WORTH_A_NEW_SEARCH)
             node.expect_last_voltage()
             await self._settle(mailbox)
@@ -142,9 +103,7 @@ class NodeAgent:
 
     async def _send_tables(self, mailbox: Mailbox, phase: _Pass) -> Exchanges:
         """The UTIL phase. Afterwards all know what the forest is worth."""
-        node = self._node
-        assert node is not None
-        plan = node.plan
+        node, plan = self.node, self.node.plan
         node.begin(self._resolution(node.totals, phase), is_fine=phase is _SETTLE)
         heard = await mailbox.gather(sorted(plan.children), "util")
         node.below = {child: np.array(rows) for child, (rows, _) in heard.items()}
@@ -155,21 +114,21 @@ class NodeAgent:
         else:
             assert plan.former is not None
             self._at_root = node.best_row(node.util(), plan.former)
-        if self._bound_mw is None:
-            self._bound_mw = await bound_on_worth(mailbox, self._group, self._local)
-        own = (*self._at_root[1:], self._bound_mw)
+        if self.own_bound_mw is None:
+            self.own_bound_mw = await bound_on_worth(mailbox, self._group, node.local)
+        own = (*self._at_root[1:], self.own_bound_mw)
         self._standing = _Standing(*await all_reduce(mailbox, self._group, own, _summed))
         return exchanges
 
     async def _choose(self, mailbox: Mailbox, exchanges: Exchanges | None) -> list[list[Exchange]]:
         """The VALUE phase. With `exchanges` it tries those too, and returns the ones to make."""
-        node, (row, score, worth_mw) = self._node, self._at_root
-        assert node is not None
+        node, (row, score, worth_mw) = self.node, self._at_root
         plan, above = node.plan, None
         if plan.parent is not None:
             supply, above = (await mailbox.receive("value", sender=plan.parent)).payload
         else:
-            unit = node.local.units[plan.former or 0]
+            assert plan.former is not None
+            unit = node.local.units[plan.former]
             supply = row, unit.vm_pu**2, unit.external
         supplies, onward = node.value(Supply(*supply)), {}
         if exchanges:
@@ -193,7 +152,7 @@ class NodeAgent:
         def least(exchange: Exchange) -> float:
             splits = exchange[0] < 0 and self._options.pools_units
             share = _LEAST_GAIN_OF_AN_ISLAND if splits else _LEAST_GAIN
-            return min(share * self._standing.worth_mw, self._shortfall_mw / 2)
+            return min(share * self._standing.worth_mw, self.shortfall_mw / 2)
 
         ranked = sorted(
             (each for each in gains if gains[each] > least(each)),
@@ -208,18 +167,16 @@ class NodeAgent:
         return [together] * (len(together) > 1) + [[each] for each in ranked[:_MOST_SETBACKS]]
 
     @property
-    def _shortfall_mw(self) -> float:
+    def shortfall_mw(self) -> float:
         """How far the plan is below the bound; 0 if that is less than an operation is worth."""
-        assert self._node is not None
         lacking_mw = self._standing.bound_mw - self._standing.worth_mw
-        return lacking_mw if lacking_mw > self._node.totals.operation_worth else 0.0
+        return lacking_mw if lacking_mw > self.node.totals.operation_worth else 0.0
 
     def _may_gain(self, last_gain: float) -> bool:
-        assert self._node is not None
-        totals, options = self._node.totals, self._options
+        totals, options = self.node.totals, self._options
         load_worth = totals.marginal_priority * totals.demand_mw / (totals.loads or 1)
         return (
-            self._shortfall_mw > options.gap * self._standing.bound_mw
+            self.shortfall_mw > options.gap * self._standing.bound_mw
             and (self._turns < _FREE_TURNS or last_gain > _GAIN_FOR_A_TURN * load_worth)
             and self._turns < options.exchanges
             and self._joins < _MOST_JOINS

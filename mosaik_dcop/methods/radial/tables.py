@@ -144,8 +144,8 @@ def join(
     is_kept[0] = is_kept[mildest] = True
     pairs = np.flatnonzero(is_kept).astype(np.int32)
     rows = np.empty((len(pairs), 6))
-    for row, pair in enumerate(pairs):
-        i, j = pair // width, pair % width
+    for row in range(len(pairs)):
+        i, j = pairs[row] // width, pairs[row] % width
         for column in range(6):
             rows[row, column] = one[i, column] + other[j, column]
         rows[row, FLOOR_PU] = max(one[i, FLOOR_PU], other[j, FLOOR_PU])

@@ -9,6 +9,6 @@ from mosaik_dcop.readers.validation import Section
 
 class IslandingSettings(Section):
     exchanges: Annotated[int, Field(ge=0)] = 20
-    """How often in one round the agents may move open points to relieve feeders."""
+    """How often in one decision the agents may try moving open points."""
     power_levels: Annotated[int, Field(ge=16, le=65536)] = 2048
-    """Into how many steps DPOP divides the power that it shares out. More is finer and slower."""
+    """Into about how many steps DPOP divides power near its plan. More is finer and slower."""
