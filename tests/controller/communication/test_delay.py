@@ -37,6 +37,7 @@ def test_a_plan_takes_effect_in_the_step_in_which_its_last_message_arrives(metho
     assert results.summary["energy_not_served_mwh"] == pytest.approx(6 * 3 * step_s / 3600)
 
 
+@pytest.mark.slow
 def test_a_narrow_link_delays_the_plan():
     wide, narrow = (
         delay_s(run("formation", [blackout()], {"bandwidth_kbit_per_s": rate}, duration=10))
@@ -45,6 +46,7 @@ def test_a_narrow_link_delays_the_plan():
     assert narrow == pytest.approx(10 * wide) and wide > 0
 
 
+@pytest.mark.slow
 def test_a_small_group_does_not_wait_for_a_large_one():
     events = [blackout(), link_down(6), link_down(4)]
     results = run("formation", events, SLOW, step=5, duration=60)
@@ -62,6 +64,7 @@ def test_an_agent_that_dies_during_a_solve_is_noticed_by_the_timeout(method):
     assert not any(3 in island for island in islands(results, 0))
 
 
+@pytest.mark.slow
 def test_a_solve_under_way_is_not_started_again_by_the_step_in_which_an_agent_dies():
     results = run("formation", [blackout(), agent_down(3, at=12)], SLOW, step=4, duration=100)
     decisions = results.decisions
@@ -103,6 +106,7 @@ def test_a_dead_agent_is_found_by_a_roll_call_that_begins_when_it_dies():
     assert later.messages[0] == at_once.messages[0] > 0
 
 
+@pytest.mark.slow
 def test_an_island_stays_whole_until_its_agents_miss_each_other():
     events = [blackout(), link_down(6, at=10), link_down(3, at=10)]
     sources = [WEST | {"p_max_mw": 7}]
@@ -150,6 +154,7 @@ def test_a_fifth_of_messages_lost_costs_under_two_per_cent(method):
     assert 0 < unserved[1] <= 1.02 * unserved[0]
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_what_is_lost():
     def log(seed):
         links = {"latency": "20ms", "jitter": "5ms", "loss": 0.3}

@@ -64,6 +64,7 @@ def test_the_generator_of_a_dead_agent_does_not_start():
     assert not any(2 in island for island in islands(results, 0))
 
 
+@pytest.mark.slow
 def test_zones_of_two_groups_that_a_stuck_switch_joins_stay_dark():
     stuck = {"at": 0, "stuck": {"line": 3, "state": "closed"}}
     results = run("formation", [blackout(), stuck, link_down(TIE), link_down(3)])
@@ -78,6 +79,7 @@ def test_a_fault_can_cut_the_link_along_its_line(cuts, expected_mw):
     assert served_mw(results)[0] == expected_mw
 
 
+@pytest.mark.slow
 def test_a_parallel_line_keeps_the_link():
     net = ring()
     pp.create_line_from_parameters(net, 1, 2, 1, 0.4, 0.3, 0, 0.4, in_service=False)

@@ -23,6 +23,7 @@ def test_ties_can_be_left_out_as_in_the_paper(ties, expected_mw):
     assert served_mw(results)[0] == expected_mw
 
 
+@pytest.mark.slow
 def test_the_bound_allows_for_the_ties_that_were_not_taken():
     # Either way round the ring, the generator carries two loads, so the tie gains nothing.
     results = run("formation", [blackout(), fault(line=3)], sources=[WEST | {"p_max_mw": 2.5}])
@@ -47,6 +48,7 @@ def test_what_only_the_meters_show_is_corrected_in_a_second_round(algorithm):
         assert decisions.messages[1] == 2 * 6
 
 
+@pytest.mark.slow
 def test_the_papers_consensus_gives_the_same_plan_with_more_messages():
     tree, metropolis = (
         run("formation", [blackout()], options={"algorithm": name}, duration=10)

@@ -71,6 +71,7 @@ def test_a_meter_is_read_by_its_agent_alone():
     assert whose_inputs_differ(given, changed) == {"bus 3"}
 
 
+@pytest.mark.slow
 def test_it_would_show_if_the_regional_agents_had_the_priorities_on_file(monkeypatch):
     _, verdicts = usual()
     monkeypatch.setattr(method, "fixed_data", lambda model: model)
