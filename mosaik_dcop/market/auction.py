@@ -94,11 +94,6 @@ class Auction:
         ranges = [each for _, each in self._ranges]
         priorities = [block[1] for block in bid.blocks if block[1] > 0]
         self._unit_worth = min(priorities, default=self._first_priority)
-        if terms.by_cost:
-            prices = np.array([(each.cheapest_per_mwh, each.dearest_per_mwh) for each in ranges])
-            self._first_priority = 10 * np.nanmax(abs(prices), initial=1e-3)
-            self._unit_worth = np.nanmin(prices, initial=self._first_priority / 10)
-            self._unit_worth = max(self._unit_worth, 1e-3 * self._first_priority)
         peak_mw = sum(pool.peak_mw for pool in self._pools) or 1.0
         self._scale = 0.1 * self._first_priority * peak_mw * terms.hours.mean()
         self._tolerance = _TOLERANCE * self._unit_worth * peak_mw * terms.hours.sum() / 4
@@ -112,7 +107,6 @@ class Auction:
                 max(1 - pool.headroom_mw / pool.high_mw, 0) if pool.high_mw else 1.0,
                 peak_mw + sum(e.high_mw for e in ranges if e.high_mw < np.inf) + stores_mw,
                 self._unit_worth,
-                any(each.is_external for each in ranges),
                 pool.idling_mwh,
             )
             for pool in self._pools

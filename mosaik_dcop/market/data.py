@@ -28,8 +28,6 @@ class MarketTerms:
     """The share of a pool's power that is kept free in the first period, for unknown losses."""
     keeps_stores_full: bool = True
     """Whether a source with no energy limit runs to charge a store that may never be needed."""
-    by_cost: bool = False
-    """Whether the sources' costs count. If not, worth is measured in MWh times priority."""
 
     @cached_property
     def period(self) -> np.ndarray:
@@ -95,9 +93,6 @@ class SiteSource(NamedTuple):
     high_mvar: float = np.inf
     can_form: bool = False
     forms: bool = False
-    price_per_mwh: np.ndarray | None = None
-    """Per period, the c1 of its cost. For a store, what its last MWh is worth; None if unknown."""
-    c2: float = 0.0
     is_external: bool = False
 
 

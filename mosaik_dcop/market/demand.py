@@ -69,7 +69,7 @@ class PoolDemand:
         headroom_mw = terms.headroom * min(all_mw[0], self.high_mw + self.infeed_mw[0])
         self.headroom_mw = min(headroom_mw, (self.high_mw - self.low_mw) / 2)
         self.idling_mwh = 0.0
-        if not (terms.by_cost or any(each.recharges for each in ranges)):
+        if not any(each.recharges for each in ranges):
             fed_mw = np.minimum(all_mw, self.infeed_mw)[:count]
             last_step_mwh = 3 * fed_mw.max() * terms.hours[0]  # it needs room to err then too
             self.idling_mwh = _IDLING_SHARE * (fed_mw @ terms.hours + last_step_mwh)

@@ -1,4 +1,4 @@
-"""What a site's sources offer: their own limits, energy and costs, as a linear programme."""
+"""What a site's sources offer: their own limits and energy, as a linear programme."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,6 @@ _WEAR_COST = 0.001
 _CHARGE_WORTH = 0.01
 _FUEL_WORTH = 0.012
 
-_COST_ROWS = 3
-"""A rising cost is cut into three pieces for each of these rows."""
-
 
 class Range(NamedTuple):
     """What a source tells the root before the prices are sought. Powers are for now."""
@@ -29,9 +26,6 @@ class Range(NamedTuple):
     forms: bool
     is_external: bool
     recharges: bool
-    cheapest_per_mwh: float
-    dearest_per_mwh: float
-    """NaN for a store, and where costs do not count."""
     source: tuple[str, int]
     """Its site, and its place there."""
 
@@ -45,14 +39,12 @@ class Guidance(NamedTuple):
     peak_mw: float
     """No source can be of use beyond this."""
     unit_worth: float
-    """The lowest priority; or where costs count, the price at which charge can be replaced."""
-    is_on_grid: bool
+    """The lowest priority."""
     idling_mwh: float
     """What a generator keeps back, to form the island while it lives on infeed."""
 
 
 def range_of(source: SiteSource, name: tuple[str, int]) -> Range:
-    prices = [np.nan] if source.recharges or source.price_per_mwh is None else source.price_per_mwh
     return Range(
         float(source.low_mw[0]),
         float(source.high_mw[0]),
@@ -61,8 +53,6 @@ def range_of(source: SiteSource, name: tuple[str, int]) -> Range:
         source.forms,
         source.is_external,
         source.recharges,
-        float(np.min(prices)),
-        float(np.max(prices)),
         name,
     )
 
@@ -91,8 +81,8 @@ def offer_of(site: Site, source: SiteSource, terms: MarketTerms, guidance: Guida
     offer.link[FALL] = high_mw * hours / efficiency / size_mwh
     offer.feed_mw[RISE] = low_mw * source.recharges * (1 + guidance.loss_share)
     offer.feed_mw[FALL] = high_mw
-    cost, left_worth = _energy_terms(source, terms, guidance)
-    offer.worth[FALL] = -cost * high_mw * counted_h
+    offer.worth[FALL] = -_WEAR_COST * guidance.unit_worth * high_mw * counted_h
+    left_worth = (_CHARGE_WORTH if source.recharges else _FUEL_WORTH) * guidance.unit_worth
     last = len(terms.hours) - 1
     offer.worth[LEVEL, 0, last] = left_worth * efficiency * size_mwh * offer.link[LEVEL, 0, last]
     return offer
@@ -103,20 +93,6 @@ def output_mw(fed_mw: np.ndarray, source: SiteSource, guidance: Guidance) -> np.
     return np.where(source.recharges & (fed_mw < 0), fed_mw / (1 + guidance.loss_share), fed_mw)
 
 
-def _energy_terms(
-    source: SiteSource, terms: MarketTerms, guidance: Guidance
-) -> tuple[np.ndarray | float, float]:
-    """The cost of a MWh that it gives, and the worth of one that it could still give at the end."""
-    unit, prices = guidance.unit_worth, source.price_per_mwh
-    if not terms.by_cost:
-        return _WEAR_COST * unit, (_CHARGE_WORTH if source.recharges else _FUEL_WORTH) * unit
-    if not source.recharges:
-        return 0.0 if prices is None else prices[terms.period], _FUEL_WORTH * unit
-    # An island's store is worth a little less than the fuel that it saves, or it would never run.
-    usual = unit / source.efficiency if guidance.is_on_grid else unit * source.efficiency * 0.99
-    return _WEAR_COST * unit, usual - _WEAR_COST * unit / 2 if prices is None else prices[-1]
-
-
 def _unlimited(
     source: SiteSource,
     terms: MarketTerms,
@@ -125,18 +101,14 @@ def _unlimited(
     high_mw: np.ndarray,
     hours: np.ndarray,
 ) -> Programme:
-    offer = Programme.empty(0, 1 + _COST_ROWS * bool(source.c2), len(hours))
+    offer = Programme.empty(0, 1, len(hours))
     pieces = offer.worth[..., 0].size - 1
-    if source.price_per_mwh is not None:
-        price = source.price_per_mwh[terms.period]
-    elif source.follows_weather:
+    if source.follows_weather:
         price = -INFEED_BONUS * guidance.unit_worth * (terms.period == 0)
     else:
         cost = _RUNNING_COST if terms.keeps_stores_full else 3 * _FUEL_WORTH
         price = np.full(len(hours), cost * guidance.unit_worth)
-    middle_mw = (np.arange(pieces)[:, None] + 0.5) * high_mw / pieces
     feed_mw = np.r_[[low_mw], np.tile(high_mw / pieces, (pieces, 1))]
-    prices = np.r_[[price], price + 2 * source.c2 * middle_mw]
     offer.feed_mw[:] = feed_mw.reshape(offer.feed_mw.shape)
-    offer.worth[:] = -(prices * feed_mw * hours).reshape(offer.worth.shape)
+    offer.worth[:] = -(price * feed_mw * hours).reshape(offer.worth.shape)
     return offer

@@ -1,7 +1,6 @@
 """Hand each agent of the market the data of its own zone, and collect what the agents decide."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,11 +34,6 @@ class Stakes:
     load_most: np.ndarray
     infeed_most_mw: np.ndarray
     reserve: float = 0.0
-    source_price_per_mwh: Mapping[int, np.ndarray] | None = None
-    source_c2: Mapping[int, float] | None = None
-    """Where costs count, by source."""
-    source_fixed_mw: np.ndarray | None = None
-    """[source, period]: what those make that take no part."""
 
 
 class Sites:
@@ -82,15 +76,10 @@ class Sites:
         loads, meters = self._site_loads(outlook, seen, stakes, count), self._meters(seen)
         runs = outlook.source_available[:, :count].sum(axis=1) > 0
         sources = {zone: [k for k in self._sources[zone] if runs[k]] for zone in zones}
-        fixed = defaultdict(list)
-        if (fixed_mw := stakes.source_fixed_mw) is not None:
-            for k in np.flatnonzero(fixed_mw.any(axis=1)):
-                as_load = SiteLoad(LoadState.FIRM, 0, -fixed_mw[k])
-                fixed[self._zone[self._source_bus[k]]].append(as_load)
         sites = {
             self._names[zone]: Site(
                 int(pool_of_zone[zone]),
-                (*(loads[k] for k in self._loads[zone]), *fixed[zone]),
+                tuple(loads[k] for k in self._loads[zone]),
                 infeed_mw[zone],
                 float(infeed_mvar[zone]),
                 tuple(self._source(k, outlook, seen, stakes, count) for k in sources[zone]),
@@ -156,8 +145,6 @@ class Sites:
             source.q_max_mvar if is_available else 0.0,
             source.can_form and is_available,
             bool(seen.plan.source_mode[k] == Mode.FORMING),
-            (stakes.source_price_per_mwh or {}).get(k),
-            (stakes.source_c2 or {}).get(k, 0.0),
             source.external,
         )
 

@@ -164,7 +164,7 @@ class Scheduler:
         """Keep the loads of most weight, and say whether any had to go."""
         terms, before_mw = ProblemVariant(1, may_drop=True, is_free=True), self._shed_mw
         # Where the network has just carried all load, only a lack of supply is a reason to shed.
-        if self.was_sound and self._keeps_shares and len(self._lines):
+        if self.was_sound and self._keeps_shares:
             supply = await self._command("solve", terms._replace(is_trial=True), NO_LINES)
             if supply.set_points:
                 return False

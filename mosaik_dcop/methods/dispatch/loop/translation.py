@@ -36,7 +36,7 @@ class ProblemVariant(NamedTuple):
     insists: bool = True
     """False where a slightly easier variant comes next, so that a long search would not pay."""
     is_trial: bool = False
-    """The agents only find out whether a schedule exists."""
+    """The agents only find out whether supply lacks by more than rounding can explain."""
 
 
 class BusProblem:
@@ -102,7 +102,9 @@ class BusProblem:
             zones += ((0.0, low_mw[0]),) if low_mw[0] > 0 else ()
         if own.may_stop or terms.may_drop:
             low_mw = np.minimum(low_mw, 0)
-        if own.forms and scale.passive_mw >= step_mw:
+        if terms.is_trial:
+            high_mw = high_mw + 2 * step_mw
+        elif own.forms and scale.passive_mw >= step_mw:
             # It takes up the rounding and the error in the losses, and needs room for both.
             room_mw = np.minimum(step_mw, (high_mw - low_mw) / 2)
             low_mw, high_mw = low_mw + room_mw, high_mw - room_mw
@@ -155,9 +157,8 @@ class BusProblem:
         if np.isinf(ramp_mw):
             return unit
         if own.may_stop and start_mw == 0:
-            start_mw = max(
-                own.source.p_min_mw - ramp_mw, 0.0
-            )  # a start reaches its minimum at once
+            # A start reaches its minimum at once.
+            start_mw = max(own.source.p_min_mw - ramp_mw, 0.0)
         if self._terms.may_drop:
             top_mw = max(start_mw + ramp_mw, allowed_mw[0]) if np.isfinite(start_mw) else high_mw
             return unit.model_copy(update={"p_max_mw": min(top_mw, high_mw)})
