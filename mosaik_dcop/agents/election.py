@@ -1,36 +1,47 @@
 """Elect a leader by rank, and add up a value on the way, in one sweep out and back."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+from mosaik_dcop.agents.collectives import Tree
 from mosaik_dcop.agents.mailbox import Mailbox
 
 
-async def elect_and_sum(
-    mailbox: Mailbox, rank: Any, value: Any, combine: Callable[[Any, Any], Any]
-) -> tuple[tuple[Any, str], Any]:
-    """The rank and name of the lowest-ranked agent, and the combination of all values.
+class Election(NamedTuple):
+    rank: Any
+    """The leader's."""
+    tree: Tree
+    """Rooted at the leader."""
+    total: Any
+    """The combination of the values in this agent's subtree."""
+    below: dict[str, Any]
+    """The same for each child."""
 
-    Each agent starts an echo wave, and only the leader's survives. Its tree depends on the timing
-    of messages, so `combine` must give the same result in any order.
+
+async def elect(
+    mailbox: Mailbox, rank: Any, value: Any, combine: Callable[[Any, Any], Any]
+) -> Election:
+    """Each agent with a `rank` starts an echo wave, and only that of the lowest survives.
+
+    The tree depends on the timing of messages, so `combine` should not depend on their order.
     """
-    peers, wave = mailbox.neighbours, (rank, mailbox.name)
-    parent, children, heard, total = None, list[str](), 0, value
-    mailbox.send_all(peers, "wave", (wave, None))
-    while parent is not None or heard < len(peers):
+    peers, wave = mailbox.neighbours, None if rank is None else (rank, mailbox.name)
+    parent, heard, total, below = None, 0, value, dict[str, Any]()
+    mailbox.send_all(peers if wave else (), "wave", (wave, ()))
+    while wave is None or parent is not None or heard < len(peers):
         sender, kind, payload = await mailbox.receive("wave", "elected")
         if kind == "elected":
-            total = payload
             break
         theirs, echo = payload
-        if theirs < wave:
-            wave, parent, children, heard, total = theirs, sender, [], 0, value
-            mailbox.send_all([peer for peer in peers if peer != parent], "wave", (wave, None))
+        if wave is None or theirs < wave:
+            wave, parent, heard, total, below = theirs, sender, 0, value, {}
+            mailbox.send_all([peer for peer in peers if peer != parent], "wave", (wave, ()))
         if theirs == wave:
             heard += 1
-            if echo is not None:
-                children, total = [*children, sender], combine(total, *echo)
+            if echo:
+                below[sender], total = echo[0], combine(total, echo[0])
             if heard == len(peers) and parent is not None:
                 mailbox.send(parent, "wave", (wave, (total,)))
-    mailbox.send_all(children, "elected", total)
-    return wave, total
+    assert wave is not None
+    mailbox.send_all(below, "elected")
+    return Election(wave[0], Tree(parent, tuple(below)), total, below)

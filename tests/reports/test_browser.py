@@ -36,7 +36,7 @@ def test_the_report_works_offline_and_the_slider_changes_the_map(
     page.goto(address)
 
     is_drawn = "(all) => all.map((each) => each.querySelector('.scatterlayer path') !== null)"
-    assert page.eval_on_selector_all(".figure", is_drawn) == [True] * 7
+    assert page.eval_on_selector_all(".figure", is_drawn) == [True] * 8
     assert page.text_content("#caption") == "00:15 · 3 MW of 4 MW served"
     assert "Load not served" in page.text_content("#map .legend")
     during = page.evaluate(DRAWN_MAP)

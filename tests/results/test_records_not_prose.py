@@ -55,6 +55,7 @@ def eventful(tmp_path_factory):
     net = feeder()
     for table in ("bus", "line", "load"):
         net[table]["name"] = [f"{table} no. {k}" for k in net[table].index]
+    net.load.loc[[0, 2], ["const_z_p_percent", "const_z_q_percent"]] = 100.0  # the model errs
     brief = {"at": "15min", "repair_after": "15min"}
     events = [
         fault("15min", "1h", line=0),
@@ -66,7 +67,7 @@ def eventful(tmp_path_factory):
         {"link_down": {"line": 0}, **brief},
     ]
     sources = [
-        {"name": "thirsty", "bus": 4, "p_max_mw": 3.0305, "fuel_mwh": 1.05},
+        {"name": "thirsty", "bus": 4, "p_max_mw": 2.035, "fuel_mwh": 0.55, "vm_pu": 1.02},
         {"name": "line 9 diesel", "bus": 2, "p_max_mw": 0.01},
     ]
     folder = tmp_path_factory.mktemp("eventful")

@@ -18,7 +18,8 @@ class CloseTie(Method):
 def served_after_a_fault(name):
     setup = Setup(net=small_net(tie=True))
     with setup.world:
-        add_controller(setup.world, setup.grid, {"method": name, "options": {"tie": 4}})
+        options = {} if name == "none" else {"tie": 4}
+        add_controller(setup.world, setup.grid, {"method": name, "options": options})
         setup.send("Line-1", "fault", [True, False])
         setup.watch("Load-3", "served")
         return setup.run(2)["Load-3", "served"]

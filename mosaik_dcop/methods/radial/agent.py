@@ -3,8 +3,8 @@
 import zlib
 from typing import NamedTuple
 
-from mosaik_dcop.agents import Mailbox
-from mosaik_dcop.agents.election import elect_and_sum
+from mosaik_dcop.agents import Mailbox, broadcast
+from mosaik_dcop.agents.election import elect
 from mosaik_dcop.methods.radial.forest import Start, grow_forest, source_ranks
 from mosaik_dcop.methods.radial.local_data import LocalData, MeterReading
 from mosaik_dcop.methods.radial.node import NodePlan, TreeNode
@@ -56,12 +56,13 @@ class NodeAgent:
             min(source_ranks(local).values(), default=_NO_SOURCE),
             zlib.crc32(mailbox.name.encode()),
         )
-        (best, leader), sums = await elect_and_sum(mailbox, own, GroupTotals.own_part(local), added)
-        if best[0] == _NO_SOURCE:
+        election = await elect(mailbox, own, GroupTotals.own_part(local), added)
+        if election.rank[0] == _NO_SOURCE:
             return None
+        sums = await broadcast(mailbox, election.tree, election.total)
         node = TreeNode(local, GroupTotals.of(sums), options.pools_units)
         all_form = not (options.pools_units or node.totals.external_grids)
         closed = [name for name, end in local.edges.items() if end.edge.closed]
         start = self._start or Start(closed, local.units if all_form else ())
-        group = await grow_forest(mailbox, local, start, node.plan, leader == mailbox.name)
+        group = await grow_forest(mailbox, local, start, node.plan, election.tree.is_root)
         return ForestSearch(node, group, options)

@@ -34,7 +34,7 @@ DARK = -1
 DeviceKey = tuple[str, int]
 
 
-class Supply(NamedTuple):
+class Value(NamedTuple):
     """A VALUE message."""
 
     row: int
@@ -176,7 +176,7 @@ class TreeNode:
             return DARK, 0.0, 0.0
         return row, float(score[row]), float(rows[row, WORTH]) - start
 
-    def value(self, supply: Supply) -> dict[str, Supply]:
+    def value(self, supply: Value) -> dict[str, Value]:
         """Take the parent's choice, or at a root the source's. Returns that for each child."""
         plan, row = self.plan, supply.row
         if plan.parent is not None and row != DARK:
@@ -205,7 +205,7 @@ class TreeNode:
             squared_pu, current_pu = self._across(plan.parent, supply.squared_pu, inflow_mva)
         sag_pu = float(self._inner_sag_pu(passive_mw))
         plan.expected = Prediction(squared_pu, current_pu, sag_pu, units_mva)
-        return {k: Supply(picks[k], squared_pu, supply.on_external_grid) for k in plan.children}
+        return {k: Value(picks[k], squared_pu, supply.on_external_grid) for k in plan.children}
 
     def _across(self, parent: str, above_pu: float, inflow_mva: complex) -> tuple[float, float]:
         """The squared voltage here and the current, as `send_up` reckons them."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from mosaik_dcop.agents import Mailbox, Tree, all_reduce, broadcast, reduce_up
 from mosaik_dcop.methods.radial.exchanges import Below, Exchange, Exchanges, tie_of
-from mosaik_dcop.methods.radial.node import DARK, Supply, TreeNode
+from mosaik_dcop.methods.radial.node import DARK, TreeNode, Value
 from mosaik_dcop.methods.radial.tables import Resolution
 from mosaik_dcop.methods.radial.totals import GroupTotals, added, bound_on_worth
 
@@ -130,7 +130,7 @@ class ForestSearch:
             assert plan.former is not None
             unit = node.local.units[plan.former]
             supply = row, unit.vm_pu**2, unit.external
-        supplies, onward = node.value(Supply(*supply)), {}
+        supplies, onward = node.value(Value(*supply)), {}
         if exchanges:
             rows = {child: each.row for child, each in supplies.items()}
             onward = exchanges.pass_down(above, rows, worth_mw, self._turns)

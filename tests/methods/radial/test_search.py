@@ -104,6 +104,7 @@ def storm_plant():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "most_s"), [("islanding", 8), ("restoration", 12)])
 def test_a_decision_on_33_buses_takes_a_few_sweeps_of_link_time(method, most_s):
     plant = storm_plant()

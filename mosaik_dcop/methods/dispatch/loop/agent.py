@@ -16,7 +16,7 @@ from mosaik_dcop.methods.dispatch.loop.inputs import BusMeters, OwnData, SetPoin
 from mosaik_dcop.methods.dispatch.loop.placement import BRIDGE
 from mosaik_dcop.methods.dispatch.loop.scale import IslandScale, own_sizes, scale_of
 from mosaik_dcop.methods.dispatch.loop.scheduler import RoundReport, Scheduler
-from mosaik_dcop.methods.dispatch.loop.solving import NO_LINES, BusSolver, Solved
+from mosaik_dcop.methods.dispatch.loop.solving import NO_LINES, BusSolver, SolveReport
 from mosaik_dcop.methods.dispatch.loop.stores import steered_sources
 from mosaik_dcop.methods.dispatch.loop.translation import BusProblem, ProblemVariant, Role
 from mosaik_dcop.protocol import DYNAMIC_KINDS, VOLTAGE_KINDS
@@ -69,7 +69,7 @@ class DispatchAgent:
         await broadcast(self._mailbox, self._tree, (name, *arguments))
         return await getattr(self, name)(*arguments)
 
-    async def solve(self, variant: tuple[Any, ...], lines: np.ndarray) -> Solved:
+    async def solve(self, variant: tuple[Any, ...], lines: np.ndarray) -> SolveReport:
         terms, last = ProblemVariant(*variant), self._set_points
         try:
             solved = await self._solver(self._own, terms, lines).solve(self._levels, terms.insists)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mosaik_dcop.methods.dispatch.loop.scale import IslandScale
-from mosaik_dcop.methods.dispatch.loop.solving import NO_LINES, Solved
+from mosaik_dcop.methods.dispatch.loop.solving import NO_LINES, SolveReport
 from mosaik_dcop.methods.dispatch.loop.translation import ProblemVariant
 from mosaik_dcop.methods.dispatch.solver.prices import UNPRICED
 
@@ -54,7 +54,7 @@ class Scheduler:
         self._shed_mw, self._keeps_shares, self._lines = 0.0, False, np.zeros((0, 5))
         self._solver_note = ""
         """Why the algorithm gave up on a problem that may have had a schedule."""
-        self.solved: Solved | None = None
+        self.solved: SolveReport | None = None
         """Of the whole horizon; a correction of the first period does not replace it."""
         self._notes: tuple[str, ...] = ()
         self.was_sound = self.is_done = self.has_given_up = False
@@ -173,7 +173,7 @@ class Scheduler:
         self._keeps_shares &= self._shed_mw == before_mw
         return self._shed_mw != before_mw
 
-    async def _solve(self, terms: ProblemVariant, cure: float) -> Solved | None:
+    async def _solve(self, terms: ProblemVariant, cure: float) -> SolveReport | None:
         """With the limits that cure this share of each tolerated overload."""
         lines, strict_mw = self._lines[:, :4].copy(), self._lines[:, 4]
         if cure:
@@ -182,7 +182,7 @@ class Scheduler:
             )
         terms = terms._replace(insists=bool((lines[:, 3] == self._lines[:, 3]).all()))
         lines = lines[lines[:, 3] < math.inf]
-        solved: Solved = await self._command("solve", terms, lines)
+        solved: SolveReport = await self._command("solve", terms, lines)
         if terms.insists and not (solved.set_points or solved.bound == -math.inf or terms.is_free):
             solved = await self._command("solve", terms._replace(is_free=True), lines)
             solved = solved._replace(objective=math.nan, bound=math.nan, note=UNPRICED)

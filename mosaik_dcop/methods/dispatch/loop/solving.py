@@ -24,7 +24,7 @@ it belongs to, and its limit in MW."""
 _INERTIA_PER_MWH = 1e-6
 
 
-class Solved(NamedTuple):
+class SolveReport(NamedTuple):
     """An agent's own set-points, or None. The other fields hold only at the leader."""
 
     set_points: SetPoints | None
@@ -42,7 +42,7 @@ class BusSolver:
         self._problem, self._lines, self._step_mw = problem, lines, step_mw
         self._discount = self._options.discount ** np.arange(len(problem.fixed_mw))
 
-    async def solve(self, last: dict[Role, int], insists: bool) -> Solved:
+    async def solve(self, last: dict[Role, int], insists: bool) -> SolveReport:
         """`last` has each unit's latest level in the first period, and is brought up to date."""
         if self._options.algorithm != "prices":
             return await self._by_deeds()
@@ -57,7 +57,7 @@ class BusSolver:
             levels = [unit.kept[0] or 0 for unit in bus.units]
             last.update(zip(self._problem.roles, levels, strict=True))
             found = self._problem.set_points(levels, float(f"{bus.nodal_prices[0]:.8g}"))
-        return Solved(found, search.worth, search.bound) if search else Solved(found)
+        return SolveReport(found, search.worth, search.bound) if search else SolveReport(found)
 
     async def price_agent(self) -> BusAgent:
         problem, place, step_mw = self._problem, self._place, self._step_mw
@@ -78,7 +78,7 @@ class BusSolver:
         )
         return BusAgent(self._mailbox, place.tree, data)
 
-    async def _by_deeds(self) -> Solved:
+    async def _by_deeds(self) -> SolveReport:
         mailbox, problem, tree = self._mailbox, self._problem, self._place.tree
         fixed_mw = tuple(self._step_mw * await self._fixed_levels())
         bus = DeedsBus(
@@ -99,12 +99,12 @@ class BusSolver:
             raise
         except MosaikDcopError as error:  # every agent learns of these by a message
             note = "" if isinstance(error, InfeasibleError) else str(error)
-            return Solved(None, bound=-math.inf, note=note)
+            return SolveReport(None, bound=-math.inf, note=note)
         offers = zip(bus.offers(bus.horizon), plan.levels, strict=True)
         own = sum(offer.worth_of(levels) for offer, levels in offers)
         worth = await reduce_up(mailbox, tree, own, np.add)
         found = problem.set_points(plan.levels[:-1, 0].tolist(), math.nan)
-        return Solved(found, worth, worth if plan.bound is None else plan.bound)
+        return SolveReport(found, worth, worth if plan.bound is None else plan.bound)
 
     async def _fixed_levels(self) -> np.ndarray:
         """Rounding by subtrees keeps every radial flow, and the total, within half a step."""

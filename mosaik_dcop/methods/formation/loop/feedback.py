@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mosaik_dcop.methods.feedback import AFTER_DIVERGENCE, highest, used_share
-from mosaik_dcop.methods.formation.loop.losses import BranchFlow, branch_flow
+from mosaik_dcop.methods.formation.loop.losses import LossyFlow, branch_flow
 from mosaik_dcop.protocol import Observation
 from mosaik_dcop.reduction.network import Choice, Network
 
@@ -90,7 +90,7 @@ class Corrections:
                 self._edges[position] = replace(edge, limit_mva=limit_mva)
 
     def _voltage(
-        self, node: int, flow: BranchFlow, under_pu: float, over_pu: float, seen: Observation
+        self, node: int, flow: LossyFlow, under_pu: float, over_pu: float, seen: Observation
     ) -> None:
         old, vm_pu = self._nodes[node], flow.squared_pu[node] ** 0.5
         excess_pu = max(under_pu, over_pu) + _MARGIN_PU * self._margin_factor
@@ -103,7 +103,7 @@ class Corrections:
         else:
             self._nodes[node] = replace(old, vm_max_pu=min(old.vm_max_pu, vm_pu - excess_pu))
 
-    def _branch(self, branch: int, flow: BranchFlow, factor: float) -> None:
+    def _branch(self, branch: int, flow: LossyFlow, factor: float) -> None:
         """For a branch inside a node or a mesh, limit the edge that feeds its deeper end."""
         network, trees, branches = self._stated, flow.lossless, self._stated.model.branches
         ends = network.node_of_bus[[branches.from_bus[branch], branches.to_bus[branch]]].tolist()
@@ -118,7 +118,7 @@ class Corrections:
         edge, most_mva = self._edges[position], flow.current_pu[node] * self._with_margin(factor)
         self._edges[position] = replace(edge, limit_mva=min(edge.limit_mva, most_mva))
 
-    def _source(self, root: int, flow: BranchFlow, seen: Observation) -> None:
+    def _source(self, root: int, flow: LossyFlow, seen: Observation) -> None:
         position = int(flow.lossless.former[root])
         unit = self._stated.units[position]
         if seen.flow.bus_island[self._nodes[root].bus] in seen.flow.diverged:
@@ -134,7 +134,7 @@ class Corrections:
                 excess += np.sign(excess) * _MARGIN * self._margin_factor * abs(true)
                 self._move_rating(position, key, expected - excess, is_upper=excess > 0)
 
-    def _scale_island(self, root: int, flow: BranchFlow, factor: float) -> None:
+    def _scale_island(self, root: int, flow: LossyFlow, factor: float) -> None:
         position, p_mw = int(flow.lossless.former[root]), flow.inflow_mva[root].real
         self._move_rating(position, "p_{}_mw", p_mw * self._with_margin(factor), p_mw > 0)
 

@@ -17,7 +17,7 @@ _FIRST_MARGIN = 5e-5
 _NEAR_LOADING = 0.8
 
 
-class BranchFlow(NamedTuple):
+class LossyFlow(NamedTuple):
     lossless: RadialFlow
     squared_pu: np.ndarray
     inflow_mva: np.ndarray
@@ -25,7 +25,7 @@ class BranchFlow(NamedTuple):
     """Per node: in the edge that feeds it, at the end where it is larger."""
 
 
-def branch_flow(network: Network, choice: Choice) -> BranchFlow:
+def branch_flow(network: Network, choice: Choice) -> LossyFlow:
     """Baran and Wu's DistFlow equations, solved by sweeps up and down the trees."""
     trees = radial_flow(network, choice)
     fed = np.array(trees.fed, int)
@@ -53,7 +53,7 @@ def branch_flow(network: Network, choice: Choice) -> BranchFlow:
         if _COLLAPSED_PU in squared_pu or np.allclose(squared_pu, before_pu, 0, 1e-10):
             break
     current_pu[fed] /= np.sqrt(np.minimum(ratio, 1))
-    return BranchFlow(trees, squared_pu, inflow_mva, current_pu)
+    return LossyFlow(trees, squared_pu, inflow_mva, current_pu)
 
 
 class FittedFeeder:
@@ -111,12 +111,12 @@ class FittedFeeder:
         low = -self._upper(-old[0], -modelled, true - stated[0], size)
         return low, self._upper(old[1], modelled, stated[1] - true, size)
 
-    def _fit_bus(self, node: int, flow: BranchFlow) -> None:
+    def _fit_bus(self, node: int, flow: LossyFlow) -> None:
         bus, levels = self._buses[node], (flow.lossless.vm_pu[node] ** 2, flow.squared_pu[node])
         low, high = self._band(bus[1:], self._stated.buses[node][1:], *levels, size=0.2)
         self._buses[node] = bus._replace(lowest_level=low, highest_level=high)
 
-    def _fit_generator(self, k: int, node: int, flow: BranchFlow) -> None:
+    def _fit_generator(self, k: int, node: int, flow: LossyFlow) -> None:
         old, stated = self._generators[k], self._stated.generators[k]
         modelled, true = (
             KW_PER_MW * flow.lossless.inflow_mva[node],
@@ -141,7 +141,7 @@ class FittedFeeder:
             p_min_kw=p_kw[0], p_max_kw=p_kw[1], q_min_kvar=q_kvar[0], q_max_kvar=q_kvar[1]
         )
 
-    def _fit_line(self, node: int, flow: BranchFlow) -> None:
+    def _fit_line(self, node: int, flow: LossyFlow) -> None:
         """The limit on the current is a circle, and the MILP gets its tangent at this flow."""
         position = int(flow.lossless.parent_edge[node])
         edge, line = self._network.edges[position], self._lines[position]
