@@ -127,6 +127,8 @@ class Controller:
             if in_force := (yield from self._put_in_force(rounds, goal, interim, plans_left > 0)):
                 break
             cause = replace(cause, trouble=_TOO_LARGE, is_new_grid=False)
+        for at_s in self._communication.failure_times_s(seen.conditions.t_s, rounds.last_arrival_s):
+            self._triggers.failed_while_planning.update(self._communication.outages_at(at_s))
         if cause.trouble or not cause.energy_is_due:
             self._triggers.decided(seen)
         assert in_force is not None

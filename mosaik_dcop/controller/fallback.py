@@ -30,10 +30,10 @@ def make_safe(rounds: Rounds, trial: Trial) -> Dialogue[Trial]:
             or (plan := _with_load_shed(rounds.model, trial.seen, _GROWTH**number)) is None
         ):
             break
-        note = "no proposal held; load is shed by priority"
+        note = "a limit is exceeded, so this sheds load by priority"
         trial = yield from rounds.attempt("fallback", Proposal(plan, note=note))
     if not trial.holds:
-        note = "shedding did not help; the island is switched off"
+        note = "shedding did not help, so this switches the island off"
         trial = yield from rounds.attempt(
             "fallback", Proposal(_with_islands_off(rounds.model, trial.seen), note=note)
         )

@@ -117,7 +117,7 @@ class _GroupRounds:
 
     def _cause_to_stop(self) -> str:
         if len(self.trials) == self._method.settings.max_rounds:
-            return f"stopped after {len(self.trials)} rounds"
+            return f"stopped after {len(self.trials)} round{'s' * (len(self.trials) > 1)}"
         rows = [trial.row for trial in self.trials if not trial.holds][-_MOST_REPEATS:]
         is_stuck = rows == [self.trials[-1].row] * _MOST_REPEATS
         return "stopped, since the same rejected plan keeps coming" if is_stuck else ""
@@ -149,5 +149,5 @@ class _GroupRounds:
         wired = np.r_[branches.from_bus, branches.to_bus][np.tile(branches.in_service, 2)]
         if not len(ours) or (self._group.buses == self._buses)[wired].all():
             return proposal
-        group = f"group of {buses.label(ours[0])} and {len(ours) - 1} more"
+        group = f"group of {buses.label(ours[0])}" + f" and {len(ours) - 1} more" * (len(ours) > 1)
         return replace(proposal, note="; ".join(filter(None, (group, proposal.note))))

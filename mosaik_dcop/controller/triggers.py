@@ -36,6 +36,7 @@ class Triggers:
         self._model = model
         self._revision = 0
         self._outages: tuple[tuple[int, ...], ...] = ()
+        self.failed_while_planning: set[tuple[int, ...]] = set()
         self._own_supply = np.array([not source.external for source in model.sources], bool)
         self._shortfall_mw = self._scale_mw = 0.0
 
@@ -49,8 +50,12 @@ class Triggers:
         return conditions.revised_for or usual
 
     def link_change(self, seen: Observation, outages: tuple[tuple[int, ...], ...]) -> str | None:
-        """Whether other links or agents are down than at the last call, on a damaged grid."""
-        changed, self._outages = outages != self._outages, outages
+        """Whether other links or agents are down than at the last call, on a damaged grid.
+
+        Also if one is back that failed while the agents made their last plan.
+        """
+        changed = outages != self._outages or not self.failed_while_planning <= set(outages)
+        self._outages, self.failed_while_planning = outages, set()
         return "communication changed" if changed and not seen.conditions.healthy else None
 
     def violation_or_headroom(self, seen: Observation, planned: np.ndarray) -> str | None:

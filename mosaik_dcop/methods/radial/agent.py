@@ -61,8 +61,16 @@ class NodeAgent:
             return None
         sums = await broadcast(mailbox, election.tree, election.total)
         node = TreeNode(local, GroupTotals.of(sums), options.pools_units)
-        all_form = not (options.pools_units or node.totals.external_grids)
+        all_form = not options.pools_units and _needs_several(node.totals, election.rank[0])
         closed = [name for name, end in local.edges.items() if end.edge.closed]
         start = self._start or Start(closed, local.units if all_form else ())
         group = await grow_forest(mailbox, local, start, node.plan, election.tree.is_root)
         return ForestSearch(node, group, options)
+
+
+def _needs_several(totals: GroupTotals, best: tuple) -> bool:
+    """Whether the best source, by its rank, is too small for a group that has no external grid."""
+    if totals.external_grids:
+        return False
+    _, _, minus_rating_mw, _ = best
+    return totals.demand_mw > totals.infeed_mw + totals.following_mw - minus_rating_mw

@@ -79,6 +79,12 @@ class LocalData:
         return fed_mw + max(-self.node.fixed_mva.real, 0)
 
     @property
+    def followers(self) -> list[int]:
+        """The units that run in the normal state, or cannot form an island."""
+        units = {k: unit for k, unit in self.units.items() if not unit.external}
+        return [k for k, unit in units.items() if k in self.normally_running or not unit.can_form]
+
+    @property
     def has_external_grid(self) -> bool:
         return any(unit.external for unit in self.units.values())
 

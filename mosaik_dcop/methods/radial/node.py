@@ -85,7 +85,7 @@ class TreeNode:
         }
         for k, unit in local.units.items():
             runs = k in local.normally_running
-            if not unit.external and (self.pools_units or runs or not unit.can_form):
+            if k in local.followers or (self.pools_units and not unit.external):
                 output_mva = last.get(("unit", k)) if k != self.plan.former else None
                 self._devices["unit", k] = devices.follower(unit, runs, output_mva, totals, is_fine)
 

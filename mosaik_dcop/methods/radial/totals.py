@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from mosaik_dcop.agents import Mailbox, Tree
-from mosaik_dcop.methods.radial.local_data import LocalData
+from mosaik_dcop.methods.radial.local_data import LocalData, rating_mw
 
 _PER_MW = 10**9
 """Sums are of whole numbers, so that they do not depend on the order in which messages arrive."""
@@ -23,6 +23,8 @@ class GroupTotals:
     sink_mw: float
     """What it can draw beyond its loads: charging, and fixed demand."""
     rating_mw: float
+    following_mw: float
+    """The part of it that needs no island of its own, under any method."""
     loads: float
     external_grids: float
 
@@ -36,6 +38,7 @@ class GroupTotals:
             "infeed_mw": local.infeed_mw,
             "sink_mw": sink_mw,
             "rating_mw": local.rating_mw,
+            "following_mw": sum(rating_mw(local.units[k]) for k in local.followers),
             "loads": len(demands),
             "external_grids": local.has_external_grid,
         }

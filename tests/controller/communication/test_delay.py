@@ -7,6 +7,7 @@ import pytest
 import mosaik_dcop
 from mosaik_dcop.agents import Traffic
 from tests.controller.communication.storms import (
+    GRID,
     METHODS,
     WEST,
     agent_down,
@@ -162,3 +163,9 @@ def test_the_seed_fixes_what_is_lost():
         return decisions[["resent", "delay_s"]].values.tolist()
 
     assert log(1) == log(1) != log(2)
+
+
+def test_the_agents_plan_again_for_one_that_died_during_their_solve_and_is_back():
+    events = [fault(line=1), agent_down(4, at=0.2, repair_after=60)]
+    results = run("formation", events, {"latency": 0.1}, step=100, duration=200, sources=[GRID])
+    assert served_mw(results) == [3, 6]

@@ -79,3 +79,11 @@ def test_the_bundled_scenario_keeps_its_stuck_switches_as_they_are(tmp_path):
     assert net.line.in_service[12] and not net.line.in_service[3]
     assert (net.gen.slack & net.gen.in_service).sum() == 3
     assert (net.res_load.p_mw[28] > 0) == (net.res_bus.vm_pu[29] > 0)
+
+
+def test_a_gen_that_is_cut_off_from_the_grid_follows_up_to_its_rating():
+    net = ring()
+    net.line = net.line.iloc[:6]
+    pp.create_gen(net, 5, 0.5, min_p_mw=0, max_p_mw=2.6, min_q_mvar=-2, max_q_mvar=2)
+    results = run("formation", [fault(line=0)], net=net, sources=[WEST | {"p_max_mw": 3.6}])
+    assert served_mw(results)[0] == 6

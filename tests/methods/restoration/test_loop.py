@@ -152,3 +152,10 @@ def test_the_bundled_scenario():
     assert "fallback" not in set(results.decisions.origin)
     gained_mw = results.steps.served_mw - results.baseline.served_mw
     assert gained_mw.max() > 8
+
+
+def test_no_island_is_split_off_where_one_unit_can_carry_all(run):
+    sources = [{"name": f"dg {bus}", "bus": bus, "p_max_mw": 5} for bus in (1, 4)]
+    results = run(feeder(), {"ext_grid": 0}, sources=sources)
+    assert results.steps.served_mw.tolist() == [4, 4]
+    assert results.switching.query("cause == 'controller' and element == 'line'").empty
