@@ -59,16 +59,15 @@ def follower(
     usual_mva = usual_output_mva(unit, totals)
     last = usual_mva if last is None else last
     useful_mva = 1.2 * (totals.demand_mw + abs(totals.demand_mvar) + totals.sink_mw)
-    p_mw = _levels(0, min(rating_mw(unit), useful_mva), _UNIT_STEPS, last.real, is_fine)
+    steps = _UNIT_STEPS * (8 if totals.is_tiny else 1)
+    p_mw = _levels(0, min(rating_mw(unit), useful_mva), steps, last.real, is_fine)
     q_range = np.clip([unit.q_min_mvar, unit.q_max_mvar], -useful_mva, useful_mva)
     q_mvar = [usual_mva.imag, *q_range, q_range[1] / 2, q_range[1] / 4, np.clip(0, *q_range)]
     q_mvar = np.clip(q_mvar, *q_range)
     q_mvar[0] = usual_mva.imag
     outputs = [usual_mva, 0, *(np.r_[p_mw, usual_mva.real][:, None] + 1j * q_mvar).ravel()]
     if is_fine:
-        outputs += [
-            *(last.real + 1j * _levels(q_range[0], q_range[1], 2 * _UNIT_STEPS, last.imag, True))
-        ]
+        outputs += [*(last.real + 1j * _levels(q_range[0], q_range[1], 2 * steps, last.imag, True))]
     mva = _first(last, outputs)
     worth = -totals.start_worth * (mva != 0) * (not runs_normally)
     return Device(mva, table_of(-mva, worth, worth - redispatch_cost(unit, mva, totals)))

@@ -184,6 +184,8 @@ class ForestSearch:
 
     def _resolution(self, totals: GroupTotals, phase: _Pass) -> Resolution:
         bands = self._options.power_levels // phase.levels_per_band
+        if totals.is_tiny and phase is not _SETTLE:
+            bands *= 4
         sink_mw = math.inf if totals.external_grids else totals.demand_mw + totals.sink_mw
         return Resolution(
             bands=max(bands, 8) * (2 if totals.loads < _FEW_LOADS else 1),

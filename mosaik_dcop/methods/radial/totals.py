@@ -13,6 +13,7 @@ _PER_MW = 10**9
 _OPERATION_SHARE = 1e-3
 _UNIT_OPERATIONS = 12
 """Rather switch this often than start a unit for load that an external grid can serve."""
+_LOADS_OF_A_TINY_GROUP = 25
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class GroupTotals:
     @cached_property
     def supply_mw(self) -> float:
         return math.inf if self.external_grids else self.rating_mw + self.infeed_mw
+
+    @property
+    def is_tiny(self) -> bool:
+        """With so few loads, each matters much and time little, so the search is far finer."""
+        return self.loads < _LOADS_OF_A_TINY_GROUP
 
     @cached_property
     def least_priority(self) -> float:

@@ -6,7 +6,7 @@ import pandapower.networks
 import pytest
 
 import mosaik_dcop
-from benchmarks.dispatch import delay_rows
+from benchmarks.dispatch_delays import delay_rows
 from mosaik_dcop.dcop.kernels import gpu
 from mosaik_dcop.errors import InputError, InputWarning, TooLargeError
 from mosaik_dcop.plant.backends.registry import backend_of

@@ -8,6 +8,7 @@ import pytest
 from pandapower.networks import case33bw
 
 import mosaik_dcop
+from benchmarks.storms import figures
 from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.reduction import reduce as reduction
 from mosaik_dcop.simulation.runner import run_scenario
@@ -223,3 +224,11 @@ def test_the_plan_does_not_depend_on_the_timing_of_messages(run):
         return results.decisions.proposal.tolist(), shares(results).tolist()
 
     assert plan(latency="1ms", loss=0.2) == plan()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [21, 34])
+def test_a_tiny_island_in_a_narrow_voltage_band_comes_near_the_central_plan(seed):
+    grid = "pandapower:create_cigre_network_lv"
+    ours, central = (figures(grid, seed, m)["weighted_mw"] for m in ("islanding", "partitioning"))
+    assert ours >= 0.95 * central
