@@ -1,8 +1,9 @@
-"""A stand-in for CuPy that builds the CUDA source for the host and runs its threads in turn."""
+"""A stand-in for CuPy. NumPy does its array operations; the CUDA source is built for the host."""
 
 import ctypes
 import itertools
 import subprocess
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -34,18 +35,53 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
-class DeviceArray:
+ARRAY_FUNCTIONS = ("arange", "clip", "concatenate", "diag", "exp", "lexsort", "log", "maximum")
+ARRAY_FUNCTIONS += ("rint", "sort", "stack", "unique", "where", "zeros")
+ARRAY_METHODS = ["astype", "copy", "max", "ravel", "reshape", "sum"]
+
+
+def _on_host(value):
+    """An argument as NumPy needs it. Like CuPy, this refuses an array that was never uploaded."""
+    if isinstance(value, tuple):
+        return tuple(map(_on_host, value))
+    if isinstance(value, np.ndarray | list):
+        raise TypeError(f"Unsupported type {type(value)}")
+    return value.memory if isinstance(value, DeviceArray) else value
+
+
+class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
     """Like CuPy's array, it does not turn into NumPy's unless `get` is called."""
 
     def __init__(self, memory, cupy):
         self.memory, self._cupy = memory, cupy
         self.shape, self.ndim, self.size = memory.shape, memory.ndim, memory.size
 
+    def __len__(self):
+        return len(self.memory)
+
     def __getitem__(self, index):
-        return DeviceArray(self.memory[index], self._cupy)
+        return self._cupy.call(self.memory.__getitem__, index)
+
+    def __setitem__(self, index, values):
+        self._cupy.call(self.memory.__setitem__, index, values)
+
+    def __getattr__(self, name):
+        if name not in ARRAY_METHODS:
+            raise AttributeError(name)
+        return partial(self._cupy.call, getattr(self.memory, name))
+
+    def __array_ufunc__(self, ufunc, method, *arguments, **options):
+        return self._cupy.call(getattr(ufunc, method), *arguments, **options)
 
     def __array__(self, *arguments, **options):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
+
+    def __bool__(self):
+        raise TypeError("this would wait for the device")
+
+    @property
+    def T(self):
+        return DeviceArray(self.memory.T, self._cupy)
 
     def get(self):
         self._cupy.downloads += 1
@@ -64,10 +100,21 @@ class HostCupy:
         )
         self._compiler, self._folder, self._builds = compiler, folder, itertools.count()
 
-    def asarray(self, values, dtype, order):
+    def __getattr__(self, name):
+        if name not in ARRAY_FUNCTIONS:
+            raise AttributeError(name)
+        return partial(self.call, getattr(np, name))
+
+    def call(self, function, *arguments, **options):
+        result = function(*_on_host(arguments), **{k: _on_host(v) for k, v in options.items()})
+        if isinstance(result, tuple):
+            return tuple(DeviceArray(each, self) for each in result)
+        return result if result is None else DeviceArray(np.asarray(result), self)
+
+    def asarray(self, values, dtype=None, order=None):
         if isinstance(values, DeviceArray):
             return DeviceArray(np.asarray(values.memory, dtype, order), self)
-        self.uploads += dtype == np.float64
+        self.uploads += dtype != np.int64
         return DeviceArray(np.array(values, dtype, order=order), self)
 
     def empty(self, shape, dtype):

@@ -1,7 +1,9 @@
 """The max-plus convolution on an NVIDIA GPU, through CuPy and the kernel in max_plus.cu."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterator
 from importlib import resources
 from typing import Any
 
@@ -46,6 +48,19 @@ def holds(values: Any) -> bool:
     return not isinstance(values, np.ndarray)
 
 
+def arrays(on_gpu: bool) -> Any:
+    """CuPy or NumPy, for code that runs on either."""
+    return _import_cupy() if on_gpu else np
+
+
+@contextlib.contextmanager
+def within_memory(what: str) -> Iterator[None]:
+    try:
+        yield
+    except _import_cupy().cuda.memory.OutOfMemoryError as error:
+        raise TooLargeError(f"{what} does not fit on the GPU. Choose device 'cpu'.") from error
+
+
 def to_host(values: Any) -> np.ndarray:
     return values.get() if holds(values) else values
 
@@ -53,19 +68,17 @@ def to_host(values: Any) -> np.ndarray:
 def convolve(first: Any, second: Any, skipped: Index, shape: Index) -> Any:
     """The part of the convolution that has this shape and starts at the index `skipped`.
 
-    Operands on the host are uploaded. The result stays on the device.
+    Operands on the host are uploaded. The result stays on the device. If they have one axis more
+    than `shape`, their first runs over a batch of tables, which one launch joins pair by pair.
     """
     cupy = _import_cupy()
     wide, narrow = (first, second) if first.size >= second.size else (second, first)
-    cells = math.prod(shape)
-    try:
+    batch = first.shape[: first.ndim - len(shape)]
+    cells, sizes = math.prod(batch + shape), (each.shape[len(batch) :] for each in (wide, narrow))
+    with within_memory(f"a table of {cells:,} cells"):
         wide, narrow = (cupy.asarray(each, np.float64, order="C") for each in (wide, narrow))
-        layout = cupy.asarray((wide.shape, narrow.shape, shape, skipped), np.int64, order="C")
-        result = cupy.empty(shape, np.float64)
-    except cupy.cuda.memory.OutOfMemoryError as error:
-        raise TooLargeError(
-            f"a table of {cells:,} cells does not fit on the GPU. Choose device 'cpu'."
-        ) from error
+        layout = cupy.asarray((*sizes, shape, skipped), np.int64, order="C")
+        result = cupy.empty(batch + shape, np.float64)
     blocks = min(math.ceil(cells / _THREADS_PER_BLOCK), _MOST_BLOCKS)
     arguments = (wide, narrow, layout, result, np.int64(cells))
     _compiled(len(shape))((blocks,), (_THREADS_PER_BLOCK,), arguments)

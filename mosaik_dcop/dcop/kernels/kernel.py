@@ -61,6 +61,25 @@ class Kernel:
             cpu.convolve(first.values, second.values, skipped, shape, self._threads), start
         )
 
+    def join_chains(
+        self, chains: Sequence[Sequence[Table]], reach: int | None = None
+    ) -> list[list[Table]]:
+        """For each chain of one-axis tables: its first, that joined with its second, and so on.
+
+        With `reach`, a chain's last join needs only the totals that near 0. Under `gpu`, one launch
+        makes a join of every chain, and only the last results come back from the device.
+        """
+        if self._device == "gpu":
+            return _join_chains_at_once(chains, reach)
+        ends = ((-reach,), (reach,)) if reach else ()
+        results = []
+        for first, *others in chains:
+            joins = [first]
+            for k, table in enumerate(others, 1):
+                joins.append(self.join(joins[-1], table, *(ends if k == len(others) else ())))
+            results.append([*joins[:-1], self.fetch(joins[-1])])
+        return results
+
     def split(self, first: Table, second: Table, total: Sequence[int]) -> tuple[Index, Index]:
         """The totals in `first` and `second` that give their join its value at `total`.
 
@@ -93,3 +112,30 @@ class Kernel:
             return True
         pairs = first.values.size * second.values.size
         return pairs >= _LEAST_PAIRS_FOR_GPU and gpu.obstacle() is None
+
+
+def _join_chains_at_once(chains: Sequence[Sequence[Table]], reach: int | None) -> list[list[Table]]:
+    results = [[chain[0]] for chain in chains]
+    longest, batch = max(map(len, chains)), _stacked([chain[0].values for chain in chains])
+    for k in range(1, longest):
+        # A chain that has ended is joined with the table that changes nothing.
+        others = _stacked([chain[k].values if k < len(chain) else np.zeros(1) for chain in chains])
+        batch = gpu.convolve(batch, others, (0,), (batch.shape[1] + others.shape[1] - 1,))
+        for row, (chain, joins) in enumerate(zip(chains, results, strict=True)):
+            if k < len(chain):
+                cells = joins[-1].values.size + chain[k].values.size - 1
+                joins.append(Table(batch[row, :cells], (joins[-1].low[0] + chain[k].low[0],)))
+    for values, joins in zip(gpu.to_host(batch), results, strict=True):
+        (low,), (high,) = joins[-1].low, joins[-1].high
+        first, last = low, high
+        if reach and len(joins) > 1:
+            first, last = max(low, -reach), min(high, reach)
+        joins[-1] = Table(values[first - low : max(first, last + 1) - low], (first,))
+    return results
+
+
+def _stacked(rows: Sequence[np.ndarray]) -> np.ndarray:
+    batch = np.full((len(rows), max(map(len, rows))), -np.inf)
+    for padded, values in zip(batch, rows, strict=True):
+        padded[: len(values)] = values
+    return batch

@@ -3,7 +3,8 @@
 // AXES is defined when this is compiled, so that the indices stay in registers. Neighbouring
 // threads read neighbouring cells of `wide` and, away from its edges, the same cell of `narrow`.
 // `layout` has four rows of AXES numbers: the shapes of wide, narrow and result, and the index
-// of the result's first cell within the whole convolution.
+// of the result's first cell within the whole convolution. All three may hold a batch of tables
+// of those shapes, one after the other; `cells` counts the results of the whole batch.
 
 typedef long long Index;
 
@@ -36,6 +37,9 @@ extern "C" __global__ void max_plus(const double* __restrict__ wide,
             narrow_cells *= narrow_size;
             if (axis < AXES - 1) rows *= extent[axis];
         }
+
+        wide_at += rest * wide_cells;  // what is left of the cell's number is its place in the batch
+        narrow_at += rest * narrow_cells;
 
         double best = impossible;
         for (Index row = 0; row < rows; ++row) {

@@ -34,7 +34,8 @@ class Options(Section):
     omega: float = Field(100.0, gt=0)
     """`r-deeds`: the first weight of that penalty."""
     device: Literal["auto", "cpu", "gpu"] = "auto"
-    """Where tables are joined. `auto` sends large joins to a GPU if there is one."""
+    """`gpu` puts every join and the generators' dynamic programmes on the GPU. `auto` sends only
+    very large joins there, if there is one."""
     memory_limit_mib: float = Field(4096.0, gt=0)
     """A table that would need more than this is refused before it is allocated."""
 

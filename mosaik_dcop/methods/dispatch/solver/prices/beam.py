@@ -11,10 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mosaik_dcop.compiling import compiled
-
-_PASSES = 8
-_CELLS_PER_LEVEL = 8  # of rows whose flows agree to 1/8 of a level, only the best is kept
-_OUT_OF_REACH = 1e24
+from mosaik_dcop.dcop.kernels import gpu
+from mosaik_dcop.methods.dispatch.solver.prices import gpu_beam
+from mosaik_dcop.methods.dispatch.solver.prices.beam_rules import (
+    CELL_HASH,
+    CELLS_PER_LEVEL,
+    OUT_OF_REACH,
+    PASSES,
+    SETTLED,
+)
 
 
 class BeamRows(NamedTuple):
@@ -40,9 +45,12 @@ class Outside(NamedTuple):
 
 
 def join(
-    first: BeamRows, second: BeamRows, outside: Outside, width: int
+    first: BeamRows, second: BeamRows, outside: Outside, width: int, on_gpu: bool = False
 ) -> tuple[BeamRows, np.ndarray]:
-    """At most `width` rows, the best first, and for each the pair of rows that it came from."""
+    """At most `width` rows, the best first, and for each the pair of rows that it came from.
+
+    With `on_gpu`, both stay on the device for the next join.
+    """
     # Eliminate the balance's price in closed form. The lines' prices then interact far less.
     give = outside.flexibility[0, 0]
     carried = outside.flexibility[0] / give
@@ -50,12 +58,14 @@ def join(
     np.fill_diagonal(coupling, np.maximum(coupling.diagonal(), 1e-9 * give))
     coupling[0, 0] = give
     carried[0] = 0.0
-    ours, theirs = first.shifts + outside.flows, second.shifts
-    order = np.argsort(second.regret, kind="stable")
-    pairs = _best_pairs(
-        ours - np.outer(ours[:, 0], carried),
+    xp = gpu.arrays(on_gpu)
+    first, second = (BeamRows(*map(xp.asarray, each)) for each in (first, second))
+    ours, theirs = first.shifts + xp.asarray(outside.flows), second.shifts
+    order, carried = xp.lexsort(second.regret[None]), xp.asarray(carried)  # stable in both
+    pairs = (gpu_beam.best_pairs if on_gpu else _best_pairs)(
+        ours - ours[:, :1] * carried,
         first.regret,
-        (theirs - np.outer(theirs[:, 0], carried))[order],
+        (theirs - theirs[:, :1] * carried)[order],
         second.regret[order],
         coupling,
         outside.limits,
@@ -64,7 +74,7 @@ def join(
         width,
     )
     pairs[:, 1] = order[pairs[:, 1]]
-    one, other = pairs.T
+    one, other = pairs[:, 0], pairs[:, 1]
     shifts = first.shifts[one] + second.shifts[other]
     return BeamRows(shifts, first.regret[one] + second.regret[other]), pairs
 
@@ -95,13 +105,13 @@ def _best_pairs(
             loss += surplus**2 / (2 * coupling[0, 0])
             beyond = max(surplus + below, -surplus - above)
             if beyond > 0.5:
-                loss += _OUT_OF_REACH * beyond
+                loss += OUT_OF_REACH * beyond
             if loss >= losses[-1]:
                 continue
-            cell = round(surplus * _CELLS_PER_LEVEL)
+            cell = round(surplus * CELLS_PER_LEVEL)
             for line in range(1, constraints):
                 flows[line] = first[one, line] + second[other, line]
-                cell = cell * 1_000_003 + round(flows[line] * _CELLS_PER_LEVEL)
+                cell = cell * CELL_HASH + round(flows[line] * CELLS_PER_LEVEL)
             loss += _line_loss(flows, moved, coupling, limits, prices, losses[-1] - loss)
             if loss < losses[-1]:
                 count = _insert(pairs, losses, cells, count, one, other, loss, cell)
@@ -122,7 +132,7 @@ def _line_loss(
     loss = 0.0
     for line in range(1, len(flows)):
         prices[line] = old_prices[line]
-    for _ in range(_PASSES):
+    for _ in range(PASSES):
         before = loss
         for line in range(1, len(flows)):
             give, limit, old = coupling[line, line], limits[line], prices[line]
@@ -136,7 +146,7 @@ def _line_loss(
                 prices[line] = new
                 for each in range(1, len(flows)):
                     flows[each] += coupling[line, each] * change
-        if loss - before <= 0.01 * loss:
+        if loss - before <= SETTLED * loss:
             break
     return loss
 

@@ -9,10 +9,15 @@ from typing import Any
 import numpy as np
 
 from mosaik_dcop.agents import Mailbox, Tree, reduce_up
-from mosaik_dcop.dcop.kernels import Kernel, Table
+from mosaik_dcop.dcop.kernels import Kernel, Table, gpu
 from mosaik_dcop.methods.dispatch.solver.options import Options
 from mosaik_dcop.methods.dispatch.solver.prices import beam
-from mosaik_dcop.methods.dispatch.solver.prices.tables import PeriodJoin, price_at, within
+from mosaik_dcop.methods.dispatch.solver.prices.tables import (
+    PeriodJoin,
+    join_periods,
+    price_at,
+    within,
+)
 from mosaik_dcop.methods.dispatch.solver.prices.units import PricedUnit
 from mosaik_dcop.methods.dispatch.solver.problem import Generator, Load
 
@@ -49,6 +54,9 @@ class BusAgent:
         self.units += [
             PricedUnit.consuming(load, data.step_mw, data.discount) for load in data.loads
         ]
+        self._on_gpu = data.options.device == "gpu"
+        for unit in self.units:
+            unit.on_gpu = self._on_gpu and unit.is_tied
         self.nodal_prices = np.zeros(len(data.discount))
         self._window = (0, 0)
         self._prices = np.zeros(len(data.discount))
@@ -187,15 +195,15 @@ class BusAgent:
             rest = flexibility - inside
             give = rest[2:].reshape(ridge.shape) * np.outer(trust, trust) + ridge
             outside = beam.Outside(flows, limits, prices, give, (rest[0], rest[1]))
-            rows, pairs = beam.join(rows, parts[part][0], outside, width)
+            rows, pairs = beam.join(rows, parts[part][0], outside, width, self._on_gpu)
             origins.append(pairs)
         row = 0
         if self._tree.parent is not None:
-            self._mailbox.send(self._tree.parent, "rows", (*rows, inside))
+            self._mailbox.send(self._tree.parent, "rows", (*map(gpu.to_host, rows), inside))
             row = (await self._mailbox.receive("chosen", sender=self._tree.parent)).payload
         chosen = [0] * len(parts)
         for part, pairs in zip(order[::-1], origins[::-1], strict=True):
-            row, chosen[part] = pairs[row]
+            row, chosen[part] = gpu.to_host(pairs[int(row)])
         levels = [offer.levels[at] for offer, at in zip(self._offers, chosen, strict=False)]
         for child, choice in zip(self._tree.children, chosen[len(levels) :], strict=True):
             self._mailbox.send(child, "chosen", choice)
@@ -209,10 +217,7 @@ class BusAgent:
         parts = own + [[Table(*table) for table in tables] for tables, _ in below.values()]
         self._idle = [child for child, (_, has_units) in below.items() if not has_units]
         kernel, reach = Kernel(self.data.options.device), reach if self.is_root else None
-        joins = [
-            PeriodJoin(kernel, [part[period] for part in parts], fixed, reach)
-            for period, fixed in enumerate(self._fixed_flows[0].astype(int).tolist())
-        ]
+        joins = join_periods(kernel, parts, self._fixed_flows[0].astype(int).tolist(), reach)
         if self._tree.parent is not None:
             tables = [join.table for join in joins]
             if self._bridge:

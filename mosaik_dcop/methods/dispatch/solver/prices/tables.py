@@ -12,10 +12,10 @@ from mosaik_dcop.dcop.kernels import Kernel, Table
 
 
 class PeriodJoin:
-    """Joins an agent's own tables with its children's, and later splits a total among them."""
+    """An agent's own tables joined with its children's. It later splits a total among them."""
 
-    def __init__(self, kernel: Kernel, parts: Sequence[Table], fixed: int, reach: int | None):
-        """`fixed` levels are fed in besides. With `reach`, only totals that near 0 are needed."""
+    def __init__(self, kernel: Kernel, parts: Sequence[Table], fixed: int):
+        """`fixed` levels are fed in besides."""
         self._kernel, self._totals = kernel, [part.low[0] for part in parts]
         sizes = [len(part.values) for part in parts]
         self._wide = sorted((k for k, size in enumerate(sizes) if size > 1), key=sizes.__getitem__)
@@ -23,21 +23,34 @@ class PeriodJoin:
         self._shift = fixed + sum(part.low[0] for part in rigid)
         first = parts[self._wide[0]] if self._wide else Table(np.zeros(1), (0,))
         worth = sum(part.values[0] for part in rigid)
-        table = Table(first.values + worth, (first.low[0] + self._shift,))
-        self._operands = []
-        for k in self._wide[1:]:
-            self._operands.append((table, parts[k]))
-            ends = ((-reach,), (reach,)) if reach and k == self._wide[-1] else ()
-            table = kernel.join(table, parts[k], *ends)
-        self.table = kernel.fetch(table)
+        self.chain = [Table(first.values + worth, (first.low[0] + self._shift,))]
+        self.chain += [parts[k] for k in self._wide[1:]]
+        self.joins: list[Table] = []
+        """The first table of `chain`, that joined with the second, and so on."""
+
+    @property
+    def table(self) -> Table:
+        return self.joins[-1]
 
     def split(self, total: int) -> list[int]:
         """Each part's share of a total."""
-        for k, operands in zip(self._wide[:0:-1], self._operands[::-1], strict=True):
-            (total,), (self._totals[k],) = self._kernel.split(*operands, (total,))
+        for at in range(len(self._wide) - 1, 0, -1):
+            operands = self.joins[at - 1], self.chain[at]
+            (total,), (self._totals[self._wide[at]],) = self._kernel.split(*operands, (total,))
         if self._wide:
             self._totals[self._wide[0]] = total - self._shift
         return self._totals
+
+
+def join_periods(
+    kernel: Kernel, parts: Sequence[Sequence[Table]], fixed: Sequence[int], reach: int | None
+) -> list[PeriodJoin]:
+    """Join `parts[part][period]` in every period. With `reach`, only totals that near 0 count."""
+    periods = [PeriodJoin(kernel, [part[k] for part in parts], fed) for k, fed in enumerate(fixed)]
+    chains = [period.chain for period in periods]
+    for period, joins in zip(periods, kernel.join_chains(chains, reach), strict=True):
+        period.joins = joins
+    return periods
 
 
 def within(table: Table, low: float, high: float) -> Table:

@@ -1,11 +1,12 @@
 """A generator or a load as its own bus agent sees it: what each level of feed-in is worth."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mosaik_dcop.dcop.kernels import Table
+from mosaik_dcop.dcop.kernels import Table, gpu
+from mosaik_dcop.methods.dispatch.solver.prices import gpu_trajectories
 from mosaik_dcop.methods.dispatch.solver.prices.tables import within
 from mosaik_dcop.methods.dispatch.solver.prices.trajectories import weigh
 from mosaik_dcop.methods.dispatch.solver.problem import Generator, Load
@@ -38,6 +39,8 @@ class PricedUnit:
         self.apart = np.zeros(len(worth))
         """Its levels with the periods solved apart."""
         self.is_tied = len(worth) > 1 and self.ramp < worth.shape[1] - 1
+        self.on_gpu = False
+        """Whether its dynamic programme runs on the GPU, where its window's tables then stay."""
 
     @classmethod
     def generating(cls, generator: Generator, step_mw: float, discount: np.ndarray) -> "PricedUnit":
@@ -66,7 +69,7 @@ class PricedUnit:
         """Per period, the worth of each level that some trajectory passes through."""
         worth, tables = self.worth, []
         if self.is_tied:
-            worth = np.where(weigh(worth, self.ramp, 1.0)[2] < np.inf, worth, -np.inf)
+            worth = np.where(gpu.to_host(self._weigh(worth, 1.0)[2]) < np.inf, worth, -np.inf)
         for row in worth:
             first, last = np.flatnonzero(row > -np.inf)[[0, -1]].tolist()
             tables.append(Table(row[first : last + 1], (self.low + first,)))
@@ -84,8 +87,8 @@ class PricedUnit:
         mean, periods = self.mean, np.arange(len(self.apart))
         if pull:
             away = abs(self._levels - self.apart[:, None])
-            score = self._window + prices[:, None] * self._levels - pull * away
-            mean = weigh(score, self.ramp, pull / 4)[3] + self._levels[0]
+            score = self._score(prices) - gpu.arrays(self.on_gpu).asarray(pull * away)
+            mean = self._weigh(score, pull / 4)[3] + self._levels[0]
         if keeps_up:
             least = self.apart - self.ramp * abs(periods - periods[:, None])
             mean = np.maximum(mean, least.max(axis=1))
@@ -109,19 +112,20 @@ class PricedUnit:
         span = slice(
             max(first[0] - reach, last[0] - reach, 0), min(first[-1], last[-1]) + reach + 1
         )
-        self._start, self._window, self._levels = start, window[:, span], levels[span]
+        self._start, self._levels = start, levels[span]
+        self._window = tuple(map(gpu.arrays(self.on_gpu).asarray, (window[:, span], levels[span])))
 
     def respond(self, prices: np.ndarray, temperature: float) -> tuple[float, float]:
         """Its best and its smoothed profit over the window. Sets `mean` and `covariance`."""
-        score = self._window + prices[:, None] * self._levels
-        best, smoothed, self._regret, mean, self.covariance = weigh(score, self.ramp, temperature)
+        score = self._score(prices)
+        best, smoothed, self._regret, mean, self.covariance = self._weigh(score, temperature)
         self.mean, self._temperature = mean + self._levels[0], temperature
         return best, smoothed
 
     def offer(self, period: int) -> PeriodOffer:
         at = period - self._start
-        possible = self._regret[at] < np.inf
-        levels, regret = self._levels[possible], self._regret[at, possible]
+        regret = gpu.to_host(self._regret[at])
+        levels, regret = self._levels[regret < np.inf], regret[regret < np.inf]
         variance = self.covariance[at, at]
         # A unit with no variance at these prices would still move if they changed by enough.
         reluctant = ((levels - self.mean[at]) ** 2 / (2 * (regret + self._temperature))).max()
@@ -130,3 +134,10 @@ class PricedUnit:
 
     def worth_at(self, period: int, levels: np.ndarray | int) -> np.ndarray:
         return self.worth[period, levels - self.low]
+
+    def _score(self, prices: np.ndarray) -> Any:
+        worth, levels = self._window
+        return worth + gpu.arrays(self.on_gpu).asarray(prices)[:, None] * levels
+
+    def _weigh(self, score: Any, temperature: float) -> tuple[Any, ...]:
+        return (gpu_trajectories.weigh if self.on_gpu else weigh)(score, self.ramp, temperature)
