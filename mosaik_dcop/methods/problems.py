@@ -18,11 +18,11 @@ from mosaik_dcop.readers.bundled import locate
 from mosaik_dcop.readers.documents import read_json
 from mosaik_dcop.readers.validation import validate
 
-KINDS = ("islanding", "restoration", "formation", "dispatch")
+KINDS = ("islanding", "restoration", "formation", "partitioning", "dispatch")
 
 
 def solve(problem: str | os.PathLike[str] | Mapping[str, Any], **options: Any) -> Solution:
-    """Solve an islanding, restoration, formation or dispatch problem, with no grid.
+    """Solve a problem of one of the five methods, with no grid.
 
     Args:
         problem: A JSON file, a bundled problem's name, or the same data as a dict. Its `kind`
@@ -51,4 +51,6 @@ def solve(problem: str | os.PathLike[str] | Mapping[str, Any], **options: Any) -
     checked = validate(solver.Problem, document, origin)
     settings = validate(solver.Options, options, f"options for {kind}")
     started = time.perf_counter()
-    return replace(solver.solve(checked, settings), seconds=time.perf_counter() - started)
+    solution = solver.solve(checked, settings)
+    notes = (checked.about, *solution.notes) if checked.about else solution.notes
+    return replace(solution, notes=notes, seconds=time.perf_counter() - started)

@@ -86,6 +86,13 @@ def check_keys_are_read(runs: Sequence[ControllerSettings], may_refuse: bool = T
         messages["cuts"] = (
             f"controller.cuts: no-good applies to partitioning alone; {unable} will not use it"
         )
+    if all(run.cuts == "derived" for run in runs) and "partitioning" in read:
+        for key in ("loss_factor", "power_factor"):
+            usual = PartitioningSettings.model_fields[key].default
+            if any(getattr(run.partitioning, key) != usual for run in runs):
+                messages[key] = (
+                    f"controller.partitioning.{key} has no effect: it is for cuts: no-good"
+                )
     for message in messages.values():
         warnings.warn(message, InputWarning, stacklevel=2)
 

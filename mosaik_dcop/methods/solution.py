@@ -13,7 +13,8 @@ class Solution:
     Attributes:
         algorithm: The name of the algorithm that ran.
         objective: Islanding minimises the cost of unserved load. Restoration maximises the weight
-            of the served sinks, formation the weighted kW served, and dispatch the discounted
+            of the served sinks, formation the weighted kW served, partitioning that less λ for
+            each switching operation, and dispatch the discounted
             utility less cost.
         bound: No plan is better than this. It equals `objective` if the plan is proven optimal.
         plan: Plain JSON values, under the keys that the problem's kind defines.

@@ -69,3 +69,8 @@ def test_no_good_cuts_stop_a_run_but_no_study_and_no_stored_folder(tmp_path):
     stored["scenario"]["controller"]["cuts"] = "no-good"
     manifest.write_text(json.dumps(stored))
     assert mosaik_dcop.load_results(manifest.parent).report().exists()
+
+
+def test_the_papers_margins_are_named_where_the_cuts_do_not_read_them():
+    with pytest.warns(InputWarning, match="power_factor has no effect: it is for cuts: no-good"):
+        check({"method": "partitioning", "partitioning": {"power_factor": 0.9}})

@@ -7,11 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mosaik_dcop.agents import AgentTimeoutError, Links, run_agents, spanning_tree
-from mosaik_dcop.errors import MosaikDcopError
+from mosaik_dcop.errors import InputError, MosaikDcopError
 from mosaik_dcop.methods.formation import solver as formation
 from mosaik_dcop.methods.formation.solver import coordination
 from mosaik_dcop.methods.formation.solver.discovery import Measurements, discover
 from mosaik_dcop.methods.formation.solver.feeder import Microgrids
+from mosaik_dcop.methods.problems import solve
 from tests.methods.formation.feeders import random_problem
 
 SCHEMES = ["tree", "metropolis", "optimal-step"]
@@ -102,3 +103,51 @@ def test_an_agent_that_dies_during_discovery_ends_the_solve(scheme):
     links = Links(latency_s=1, site_fails_at_s={"n4": 20})
     with pytest.raises(AgentTimeoutError, match="'n4' is down"):
         formation.solve(problem, formation.Options(algorithm=scheme), links)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+def test_a_consensus_stops_within_its_tolerance_and_the_sooner_the_wider_that_is(scheme):
+    problem, iterations = random_problem(3, 9, stuck=0), []
+    node = problem["nodes"][4]
+    for tolerance in (0.4, 1e-3, 1e-300):
+        name = f"{node['id']}.p_kw"
+        plan = solve(problem, algorithm=scheme, tolerance=tolerance, trace=[name]).plan
+        estimates = np.array([*plan["trace"][name].values()])
+        assert estimates.shape == (9, plan["iterations"])
+        assert estimates.mean(axis=0) == pytest.approx(node["p_kw"])  # Eq. 29, in every iteration
+        assert np.count_nonzero(estimates[:, 0]) == 1
+        assert abs(estimates[:, -1] - node["p_kw"]).max() <= max(tolerance, 1e-8)
+        iterations.append(plan["iterations"])
+    assert iterations[0] < iterations[1] < iterations[2]
+
+
+def test_estimates_that_are_off_give_a_note_and_no_bound_of_the_milp():
+    problem = random_problem(3, 9, stuck=0)
+    problem["nodes"][0]["p_kw"] += 0.125
+    solution = solve(problem, algorithm="metropolis", tolerance=0.4)
+    assert "misjudged loads" in solution.notes[0]
+    assert solution.bound == pytest.approx(sum(e["p_kw"] * e["weight"] for e in problem["nodes"]))
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("agents", [1, 3])
+def test_agents_that_serve_several_nodes_find_the_same_plan_with_fewer_messages(scheme, agents):
+    problem = random_problem(3, 9, stuck=0)
+    apart = solve(problem, algorithm=scheme)
+    for position, node in enumerate(problem["nodes"]):
+        node["agent"] = f"group {position * agents // 9}"
+    grouped = solve(problem, algorithm=scheme)
+    assert grouped.plan | {"iterations": 0} == apart.plan | {"iterations": 0}
+    assert grouped.traffic.messages < apart.traffic.messages / 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tolerance": 0.1}, "tolerance needs a consensus"),
+        ({"algorithm": "metropolis", "trace": ["n1.p"]}, "no reading 'n1.p'.*n1.p_kw"),
+    ],
+)
+def test_options_of_a_consensus_are_checked(options, message):
+    with pytest.raises(InputError, match=message):
+        solve(random_problem(3, 9), **options)

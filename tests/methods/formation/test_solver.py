@@ -100,3 +100,19 @@ def test_bad_input_is_refused_by_key(table, key, value, message):
     problem[table][1][key] = value
     with pytest.raises(InputError, match=re.escape(message)):
         solve(problem)
+
+
+def test_the_plan_has_the_outputs_and_voltages_of_eqs_8_9_and_12():
+    nodes = [{"id": name, "p_kw": 100, "q_kvar": 50} for name in "abcd"]
+    lines = [{"from": a, "to": b, "r_ohm": 2, "x_ohm": 1} for a, b in ("ab", "cb", "cd")]
+    lines[2]["switch"] = "open"
+    generators = [{"node": "a", "p_max_kw": 999, "q_max_kvar": 999}]
+    parts = {"nodes": nodes, "generators": generators, "lines": lines}
+    plan = solve({"kind": "formation", "kv": 10, "voltage_tolerance": 0.05} | parts).plan
+    assert plan["generation"] == {"a": {"p_kw": 300, "q_kvar": 150}}
+    assert plan["microgrid"] == dict.fromkeys("abc", "a")
+    assert plan["voltage_pu"] == pytest.approx({"a": 1, "b": 0.995, "c": 0.9925})
+
+
+def test_the_bundled_case_says_that_its_faults_are_ours():
+    assert "faulted and stuck lines are ours" in solve("formation-37-nodes").notes[0]

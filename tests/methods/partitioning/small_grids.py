@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from mosaik_dcop.methods.partitioning.solver.problem import (
-    Problem,
+    PartitionProblem,
     Quantities,
     Sections,
     VertexLoads,
@@ -59,7 +59,7 @@ def random_problem(seed, external, units):
         follow_cost=nothing,
         form_cost=nothing,
     )
-    return Problem(
+    return PartitionProblem(
         np.unique(zone, return_inverse=True)[1],
         np.zeros(VERTICES, complex),
         sections,

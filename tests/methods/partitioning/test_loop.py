@@ -225,3 +225,18 @@ def test_a_hard_case_returns_its_best_plan_and_its_gap_and_repeats_itself():
     assert first.applied
     assert first.weighted_mw < first.bound < 1.02 * first.weighted_mw
     assert (first.proposal, first.bound, first.note) == (second.proposal, second.bound, "")
+
+
+@both_cuts
+@pytest.mark.parametrize(("operation_mw", "served_mw"), [(0.9, 4), (1.1, 3)])
+def test_a_tie_stays_open_where_closing_it_costs_more_than_it_serves(cuts, operation_mw, served_mw):
+    step = decide(ring(), cuts, {"operation_mw": operation_mw}, events=[fault(line=3)])
+    assert step.served_mw == served_mw
+
+
+@pytest.mark.parametrize(("power_factor", "served_mw"), [(1, 3), (0.6, 1)])
+def test_the_papers_power_factor_holds_back_a_units_rating(power_factor, served_mw):
+    keys = {"sources": [unit(1, 3.3)], "events": LOST_FEED}
+    assert (
+        decide(feeder(), "no-good", {"power_factor": power_factor}, **keys).served_mw == served_mw
+    )

@@ -4,10 +4,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mosaik_dcop.agents import Links
+from mosaik_dcop.agents import Links, run_agents, spanning_tree
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.methods.problems import solve
 from mosaik_dcop.methods.restoration import solver as restoration
+from mosaik_dcop.methods.restoration.solver import d2adp
+from mosaik_dcop.methods.restoration.solver.agent import RegionAgent
+from mosaik_dcop.methods.restoration.solver.network import network_of, split
+from mosaik_dcop.methods.restoration.solver.subproblem import RegionResponse
 from tests.methods.restoration.networks import generated, optimum, problem, worth
 
 ALGORITHMS = ("d2adp-plus", "d2adp", "central")
@@ -76,7 +80,7 @@ def test_the_polyak_step_makes_the_region_with_the_source_export():
         [("a", 3, 1, "A"), ("b", 3, 9, "B")],
         [("p", "a", 4), ("a", "b", 4)],
     )
-    solution = checked(case, algorithm="d2adp")
+    solution = checked(case, algorithm="d2adp", cut_lines="agreed")
     assert solution.history[0] == (1, 10)
     assert (solution.objective, solution.bound) == (9, 9)
     assert solution.plan == {"closed": [0, 1], "served": ["b"]}
@@ -178,3 +182,32 @@ def test_bad_input_is_refused_by_name(table, change, message):
 def test_the_line_loss_must_be_positive():
     with pytest.raises(InputError, match="line_loss"):
         solve(problem([], [], [], loss=0))
+
+
+@pytest.mark.parametrize(("rule", "first"), [("agreed", 0), ("unopposed", 9), ("either", 9)])
+def test_a_cut_line_that_only_one_region_wants_is_used_by_two_readings(rule, first):
+    """At a price of 0, the south draws power that the north has no reason to send."""
+    case = problem([("plant", 5, "north")], [("town", 3, 9, "south")], [("plant", "town", 4)])
+    assert checked(case, algorithm="d2adp", cut_lines=rule).history[0][0] == first
+
+
+@pytest.mark.parametrize(("rule", "is_fed"), [("unopposed", False), ("either", True)])
+def test_a_cut_line_that_both_regions_draw_from_is_used_by_one_reading(rule, is_fed):
+    sinks = [("mill", 1, 1, "middle"), ("town", 1, 1, "south")]
+    case = problem([("plant", 5, "north")], sinks, [("plant", "mill", 5), ("mill", "town", 5)])
+    regions = split(network_of(restoration.Problem.model_validate(case)))
+    flows = {"north": {0: 2.0}, "middle": {3: 1.0}, "south": {2: 1.0}}  # by arc
+
+    async def program(mailbox, region):
+        agent = RegionAgent(mailbox, await spanning_tree(mailbox), region)
+        response = RegionResponse(0, flows[mailbox.name], {}, False)
+        return await d2adp._extract_feeder_trees(agent, response, rule)
+
+    neighbours = {name: region.peers.values() for name, region in regions.items()}
+    assert bool(run_agents(program, regions, neighbours).results["south"].parent) == is_fed
+
+
+def test_regions_that_solve_only_their_lp_still_give_a_plan_and_a_bound():
+    case = generated(0, sinks=7, sources=2, ties=1, regions=3)
+    solution = checked(case, algorithm="d2adp", milp_vertices=0, iterations=20)
+    assert 0.7 * optimum(case) <= solution.objective <= optimum(case) <= solution.bound

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
 from mosaik_dcop.errors import nearest_name
+from mosaik_dcop.methods.problem_file import ProblemFile
 from mosaik_dcop.readers.validation import Section
 from mosaik_dcop.topology.flow_factors import transfer_factors
 from mosaik_dcop.topology.graph import Graph
@@ -165,7 +166,7 @@ class Line(_AtBuses):
         return self
 
 
-class Problem(Section):
+class Problem(ProblemFile):
     """Maximise the discounted utility of the loads less the cost of the generators."""
 
     kind: Literal["dispatch"] = "dispatch"

@@ -1,7 +1,9 @@
 """The agents of Fig. 2: local agents discover the state, and regional agents plan from it."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +24,16 @@ class AgentKnowledge(NamedTuple):
     readings: Measurements
     blank_feeder: Feeder | None
     """The feeder's fixed data, with every reading zero. Only regional agents have it."""
+    generator_nodes: list[str]
+
+
+class _Findings(NamedTuple):
+    plans: dict[str, Any]
+    """The agreed plan for each part of the feeder."""
+    iterations: int
+    seen_loads: list[tuple[int, float, float]]
+    """At a regional agent, each load that it planned for, with the P and Q that it discovered."""
+    estimates: list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -29,19 +41,29 @@ class Agreement:
     plan: Microgrids
     iterations: int
     traffic: Traffic
+    error_kva: float
+    """The most by which a regional agent has misjudged a load. No agent knows this."""
+    estimates: dict[str, np.ndarray]
+    """By agent, as [iteration, traced entry]."""
 
 
-def split_knowledge(feeder: Feeder) -> dict[str, AgentKnowledge]:
-    """One local agent per node; those at generators are regional agents too."""
+def split_knowledge(
+    feeder: Feeder, agents: Mapping[str, str] | None = None
+) -> dict[str, AgentKnowledge]:
+    """`agents` names each node's local agent. Those at generators are regional agents too."""
+    agents = agents or {bus.name: bus.name for bus in feeder.buses}
     state = feeder.state()
-    own: dict[str, dict[int, float]] = {bus.name: {} for bus in feeder.buses}
+    own: dict[str, dict[int, float]] = {name: {} for name in agents.values()}
     for entry, owner in enumerate(feeder.state_owners()):
-        own[owner][entry] = float(state[entry])
-    blank = feeder.with_state(np.zeros_like(state))
-    regional = {generator.node: blank for generator in feeder.generators}
+        own[agents[owner]][entry] = float(state[entry])
+    blank, hosts = feeder.with_state(np.zeros_like(state)), defaultdict(list)
+    for generator in feeder.generators:
+        hosts[agents[generator.node]].append(generator.node)
     return {
-        node: AgentKnowledge(Measurements(own[node], len(state)), regional.get(node))
-        for node in own
+        name: AgentKnowledge(
+            Measurements(own[name], len(state)), blank if hosts[name] else None, hosts[name]
+        )
+        for name in own
     }
 
 
@@ -50,34 +72,59 @@ def coordinate(
     scheme: Scheme,
     planner: PlanPart,
     links: Links | None = None,
+    agents: Mapping[str, str] | None = None,
+    tolerance: float | None = None,
+    traced: Sequence[int] = (),
 ) -> Agreement:
+    """`traced` are the entries of the state whose estimates are recorded."""
     # The regional agents of one part all solve the same MILP. Real ones would do so in parallel;
     # here they run in turn, so the cache solves identical inputs only once.
-    program = functools.partial(_agent, scheme=scheme, planner=functools.cache(planner))
-    neighbours = nx.Graph(line.ends for line in feeder.lines).adj
-    outcome = run_agents(program, split_knowledge(feeder), neighbours, links)
-    parts = {part: plan for plans, _ in outcome.results.values() for part, plan in plans.items()}
-    plan = Microgrids.joined(Microgrids(*parts[part]) for part in sorted(parts))
-    return Agreement(plan, max(count for _, count in outcome.results.values()), outcome.traffic)
+    planner = functools.cache(planner)
+
+    async def program(mailbox: Mailbox, knowledge: AgentKnowledge) -> _Findings:
+        readings, blank_feeder, generator_nodes = knowledge
+        tree, estimates = await spanning_tree(mailbox), list[list[float]]()
+        record = (lambda x: estimates.append(x[list(traced)].tolist())) if traced else None
+        state, iterations = await discover(
+            mailbox, tree, readings, scheme, blank_feeder is not None, tolerance, record
+        )
+        plans, seen_loads = {}, []
+        if blank_feeder is not None and state is not None:
+            seen = blank_feeder.with_state(state)
+            for part in dict.fromkeys(map(seen.part_of, generator_nodes)):
+                plans[min(part)] = planner(seen, part)
+                loads = enumerate(seen.loads)
+                seen_loads += [(k, e.p_kw, e.q_kvar) for k, e in loads if e.node in part]
+        agreed = await all_reduce(mailbox, tree, plans, _first if tolerance else _same)
+        return _Findings(agreed, iterations, seen_loads, estimates)
+
+    served_by = agents or {}
+    neighbours = nx.Graph([served_by.get(end, end) for end in e.ends] for e in feeder.lines).adj
+    outcome = run_agents(program, split_knowledge(feeder, agents), neighbours, links)
+    findings = outcome.results.values()
+    parts = {part: plan for each in findings for part, plan in each.plans.items()}
+    errors_kva = (
+        math.hypot(p_kw - feeder.loads[k].p_kw, q_kvar - feeder.loads[k].q_kvar)
+        for each in findings
+        for k, p_kw, q_kvar in each.seen_loads
+    )
+    return Agreement(
+        Microgrids.joined(Microgrids(*parts[part]) for part in sorted(parts)),
+        max(each.iterations for each in findings),
+        outcome.traffic,
+        max(errors_kva, default=0.0),
+        {name: np.array(each.estimates) for name, each in outcome.results.items()},
+    )
 
 
-async def _agent(
-    mailbox: Mailbox, knowledge: AgentKnowledge, scheme: Scheme, planner: PlanPart
-) -> tuple[dict[str, Any], int]:
-    """The agreed plan for each part of the feeder, and the iterations that discovery took."""
-    readings, blank_feeder = knowledge
-    tree = await spanning_tree(mailbox)
-    state, iterations = await discover(mailbox, tree, readings, scheme, blank_feeder is not None)
-    plans = {}
-    if blank_feeder is not None and state is not None:
-        feeder = blank_feeder.with_state(state)
-        part = feeder.part_of(mailbox.name)
-        plans[min(part)] = planner(feeder, part)
-    return await all_reduce(mailbox, tree, plans, _agreed), iterations
-
-
-def _agreed(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
+def _same(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
     for part in ours.keys() & theirs.keys():
         if ours[part] != theirs[part]:
             raise MosaikDcopError(f"the regional agents around node '{part}' made different plans")
     return ours | theirs
+
+
+def _first(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
+    """Within a tolerance, estimates and so plans may differ. All take the one that sorts first."""
+    both = {part: min(ours[part], theirs[part], key=tuple) for part in ours.keys() & theirs.keys()}
+    return ours | theirs | both

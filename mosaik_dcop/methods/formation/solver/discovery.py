@@ -6,7 +6,7 @@ may get None.
 
 import itertools
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 import networkx as nx
@@ -18,6 +18,7 @@ Scheme = Literal["tree", "metropolis", "optimal-step"]
 
 _MOST_DECIMALS = 6
 _MOST_DIGITS = 11  # a float has about 16, and the other five absorb the rounding errors
+_FLOAT_NOISE = 1e-11  # as a share of a value: estimates may never come closer than this
 
 
 class Measurements(NamedTuple):
@@ -33,15 +34,22 @@ class Measurements(NamedTuple):
 
 
 async def discover(
-    mailbox: Mailbox, tree: Tree, readings: Measurements, scheme: Scheme, wants_state: bool
+    mailbox: Mailbox,
+    tree: Tree,
+    readings: Measurements,
+    scheme: Scheme,
+    wants_state: bool,
+    tolerance: float | None = None,
+    record: Callable[[np.ndarray], None] | None = None,
 ) -> tuple[np.ndarray | None, int]:
+    """A consensus stops within `tolerance`, and hands each of its estimates to `record`."""
     if scheme == "tree":
         return await _collect_over_tree(mailbox, tree, readings, wants_state)
     if scheme == "metropolis":
         steps = await _metropolis_steps(mailbox)
     else:
         steps = dict.fromkeys(mailbox.neighbours, await _optimal_step(mailbox, tree))
-    return await _average_consensus(mailbox, tree, readings, steps)
+    return await _average_consensus(mailbox, tree, readings, steps, tolerance, record)
 
 
 async def _collect_over_tree(
@@ -83,28 +91,42 @@ async def _optimal_step(mailbox: Mailbox, tree: Tree) -> float:
 
 
 async def _average_consensus(
-    mailbox: Mailbox, tree: Tree, readings: Measurements, steps: Mapping[str, float]
+    mailbox: Mailbox,
+    tree: Tree,
+    readings: Measurements,
+    steps: Mapping[str, float],
+    tolerance: float | None,
+    record: Callable[[np.ndarray], None] | None,
 ) -> tuple[np.ndarray, int]:
     """Eq. 35, on readings scaled to whole numbers.
 
     The average never changes and is whole. So once all neighbours round to the same vector, that
-    vector is the average exactly. Agents test this every `diameter` iterations, and a flag on
-    their messages tells everyone, by the next test, whether it held everywhere.
+    vector is the average exactly. And once all differ by at most ζ / `diameter`, each is within ζ
+    of it. Agents test this every `diameter` iterations, and a flag on their messages tells
+    everyone, by the next test, whether it held everywhere.
     """
     agents, diameter, scale = await _consensus_parameters(mailbox, tree, readings)
+
+    def agrees(ours: np.ndarray, theirs: np.ndarray) -> bool:
+        if tolerance is None:
+            return np.array_equal(np.rint(ours), np.rint(theirs))
+        return np.allclose(ours, theirs, _FLOAT_NOISE, tolerance * scale / diameter)
+
     x = agents * np.rint(readings.as_vector() * scale)  # Eqs. 27, 28, 31, 32
-    rounded, settled = x, False
+    tested, settled = x, False
     for iteration in itertools.count():
+        if record:
+            record(x / scale)
         mailbox.send_all(steps, "x", (x, settled))
         heard = await mailbox.gather(steps, "x")
         settled = settled and all(flag for _, flag in heard.values())
         if iteration % diameter == 0:
             if settled:
                 break
-            rounded = np.rint(x)
-            settled = all(np.array_equal(np.rint(theirs), rounded) for theirs, _ in heard.values())
+            tested, settled = x, all(agrees(x, theirs) for theirs, _ in heard.values())
         x = sum((steps[other] * (theirs - x) for other, (theirs, _) in heard.items()), x)
-    return rounded / scale, iteration + 1
+    is_exact = tolerance is None or tolerance * scale < 0.5
+    return (np.rint(tested) if is_exact else tested) / scale, iteration + 1
 
 
 async def _consensus_parameters(

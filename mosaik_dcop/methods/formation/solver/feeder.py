@@ -5,7 +5,7 @@ Voltages are levels: per unit as in Eq. 12, or squared, as long as all fields us
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -118,13 +118,17 @@ class Feeder:
         of_loads = [load.node for load in self.loads for _ in range(3)]
         return [*of_loads, *(line.ends[1] for line in self.lines)]
 
+    def state_names(self) -> list[str]:
+        of_loads = [f"{e.node}.{key}" for e in self.loads for key in ("p_kw", "q_kvar", "switch")]
+        return [*of_loads, *(f"{'-'.join(line.ends)}.switch" for line in self.lines)]
+
     def with_state(self, state: np.ndarray) -> "Feeder":
         values = iter(state.tolist())
         loads = tuple(
-            load._replace(p_kw=next(values), q_kvar=next(values), switch=Switch(next(values)))
+            load._replace(p_kw=next(values), q_kvar=next(values), switch=_nearest(values))
             for load in self.loads
         )
-        lines = tuple(line._replace(switch=Switch(next(values))) for line in self.lines)
+        lines = tuple(line._replace(switch=_nearest(values)) for line in self.lines)
         return replace(self, loads=loads, lines=lines)
 
     def part_of(self, node: str) -> frozenset[str]:
@@ -136,3 +140,7 @@ class Feeder:
     def worth(self, plan: Microgrids) -> float:
         """Eq. 20."""
         return float(sum(self.loads[i].weight * self.loads[i].p_kw * on for i, on in plan.served))
+
+
+def _nearest(estimates: Iterator[float]) -> Switch:
+    return Switch(round(next(estimates)))

@@ -4,7 +4,6 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from mosaik_dcop.errors import nearest_name
 from mosaik_dcop.methods.formation.solver.discovery import Scheme
 from mosaik_dcop.methods.formation.solver.feeder import (
     Feeder,
@@ -14,6 +13,7 @@ from mosaik_dcop.methods.formation.solver.feeder import (
     FeederNode,
     Switch,
 )
+from mosaik_dcop.methods.problem_file import ProblemFile, check_nodes, refuse_repeats
 from mosaik_dcop.readers.validation import Section
 
 SwitchState = Literal["free", "open", "closed"]
@@ -30,6 +30,9 @@ class NodeEntry(Section):
     """What one served kW is worth."""
     switch: SwitchState = "free"
     """The load's switch: free, or stuck open or closed."""
+    agent: str | None = Field(None, min_length=1)
+    """The local agent that serves it, with all other nodes that name the same. By default an agent
+    with the node's name."""
 
 
 class GeneratorEntry(Section):
@@ -54,7 +57,7 @@ class LineEntry(Section):
     """Free, open (also for a faulted line) or closed (also for a line with no switch)."""
 
 
-class Problem(Section):
+class Problem(ProblemFile):
     """A feeder that has lost its substation."""
 
     kind: Literal["formation"] = "formation"
@@ -72,19 +75,14 @@ class Problem(Section):
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        ids = [node.id for node in self.nodes]
-        _refuse_repeats("nodes[{}].id", ids)
-        _refuse_repeats("generators[{}].node", [generator.node for generator in self.generators])
-        used = {f"generators[{k}].node": each.node for k, each in enumerate(self.generators)}
-        for index, line in enumerate(self.lines):
-            used |= {f"lines[{index}].from": line.from_, f"lines[{index}].to": line.to}
-            if line.from_ == line.to:
-                raise ValueError(f"lines[{index}]: both ends are at node '{line.to}'")
-        known = set(ids)
-        for key, name in used.items():
-            if name not in known:
-                raise ValueError(f"{key}: there is no node '{name}'. {nearest_name(name, ids)}")
+        hosts = {f"generators[{k}].node": each.node for k, each in enumerate(self.generators)}
+        check_nodes([node.id for node in self.nodes], ((e.from_, e.to) for e in self.lines), hosts)
+        refuse_repeats("generators[{}].node", hosts.values())
         return self
+
+    def agents(self) -> dict[str, str]:
+        """The local agent of each node."""
+        return {node.id: node.agent or node.id for node in self.nodes}
 
     def feeder(self) -> Feeder:
         base = 1e3 * self.kv**2
@@ -109,13 +107,6 @@ class Problem(Section):
         )
 
 
-def _refuse_repeats(key: str, names: list[str]) -> None:
-    first: dict[str, int] = {}
-    for index, name in enumerate(names):
-        if first.setdefault(name, index) != index:
-            raise ValueError(f"{key.format(index)}: '{name}' repeats {key.format(first[name])}")
-
-
 class Options(Section):
     algorithm: Scheme = "tree"
     """How the agents discover the state: over a tree, or by one of the paper's two consensuses."""
@@ -123,3 +114,18 @@ class Options(Section):
     """The MILP stops once its plan is proven to be within this share of the optimum."""
     allow_dark: bool = False
     """Let a node stay dark although a generator could reach it, against Eq. 1."""
+    tolerance: float | None = Field(None, gt=0, lt=0.5)
+    """The paper's ζ: a consensus stops once every estimate is this near its average, in kW, kvar
+    or switch codes. By default it stops once rounding gives the exact readings."""
+    trace: tuple[str, ...] = ()
+    """Readings whose estimate is recorded at each agent in each iteration of a consensus:
+    `NODE.p_kw`, `NODE.q_kvar`, `NODE.switch` or `FROM-TO.switch`."""
+
+    @model_validator(mode="after")
+    def _has_a_consensus(self) -> Self:
+        if self.algorithm == "tree" and (self.tolerance or self.trace):
+            key = "tolerance" if self.tolerance else "trace"
+            raise ValueError(
+                f"{key} needs a consensus: set algorithm to metropolis or optimal-step"
+            )
+        return self

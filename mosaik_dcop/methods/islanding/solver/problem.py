@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from mosaik_dcop.errors import nearest_name
+from mosaik_dcop.methods.problem_file import ProblemFile
 from mosaik_dcop.readers.validation import Section
 
 Units = Annotated[int, Field(ge=0, le=10**15)]
@@ -42,7 +43,7 @@ class Line(Section):
     """The most that it carries in either direction."""
 
 
-class Problem(Section):
+class Problem(ProblemFile):
     """Serve critical load first, then as much load as possible."""
 
     kind: Literal["islanding"] = "islanding"

@@ -52,8 +52,8 @@ class Partitioning(Method):
     distributed = False
 
     def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
-        network = situation.network
-        parts = [_AreaRounds(area, self._offers(area)) for area in areas(network)]
+        network, operation_mw = situation.network, self.settings.partitioning.operation_mw
+        parts = [_AreaRounds(area, self._offers(area)) for area in areas(network, operation_mw)]
         tried = None
         for rounds_left in reversed(range(self.settings.max_rounds)):
             offers = [part.offer if rounds_left else part.accepted or part.offer for part in parts]
@@ -70,7 +70,7 @@ class Partitioning(Method):
         options = self.settings.partitioning
         budget = Budget(nodes=options.nodes, seconds=options.time_limit)
         if self.settings.cuts == "no-good":
-            return no_good_cuts(area, budget, options.loss_factor)
+            return no_good_cuts(area, budget, options)
         return derived_cuts(area, budget)
 
 

@@ -7,10 +7,12 @@ import numpy as np
 
 from mosaik_dcop.methods.milp import Budget
 from mosaik_dcop.methods.partitioning.loop.feedback import LimitCorrections
+from mosaik_dcop.methods.partitioning.loop.settings import PartitioningSettings
 from mosaik_dcop.methods.partitioning.loop.translation import Area
 from mosaik_dcop.methods.partitioning.solver.bilp import Bilp
 from mosaik_dcop.methods.partitioning.solver.flow import branch_flow
-from mosaik_dcop.methods.partitioning.solver.problem import Partition, Problem
+from mosaik_dcop.methods.partitioning.solver.no_good import as_in_the_paper
+from mosaik_dcop.methods.partitioning.solver.problem import Partition
 from mosaik_dcop.methods.partitioning.solver.search import PartitionSearch
 from mosaik_dcop.protocol import Observation
 
@@ -29,9 +31,9 @@ AreaProposals = Generator[AreaProposal, Observation, str]
 better ones follow. The result says why there are no more."""
 
 
-def no_good_cuts(area: Area, budget: Budget, loss_factor: float) -> AreaProposals:
+def no_good_cuts(area: Area, budget: Budget, options: PartitioningSettings) -> AreaProposals:
     """The paper's Figure 1: the programme knows no power flow, and Eq. 22 bans what fails."""
-    bilp = Bilp(_as_in_the_paper(area.problem, loss_factor))
+    bilp = Bilp(as_in_the_paper(area.problem, options.loss_factor, options.power_factor))
     sources = area.problem.sources
     while (answer := bilp.milp.solve(budget)).values is not None:
         partition = bilp.partition(answer.values)
@@ -54,24 +56,6 @@ def _why_no_plan(infeasible: bool, timed_out: bool) -> str:
     if timed_out:
         return "the time limit struck before a plan was found"
     return "the search found no plan within its budget"
-
-
-def _as_in_the_paper(problem: Problem, loss_factor: float) -> Problem:
-    """No impedances or line ratings, the margin of Eq. 15, and PV that is either on or off."""
-    loads, sections = problem.loads, problem.sections
-    is_infeed = (loads.worth == 0) & (loads.least_share == 0)
-    token_worth = 1e-3 * loads.worth[loads.worth > 0].min(initial=1.0)
-    return replace(
-        problem,
-        sections=replace(sections, z_pu=np.zeros_like(sections.z_pu)),
-        loads=replace(
-            loads,
-            demand_pu=loads.demand_pu * np.where(is_infeed, 1, loss_factor),
-            worth=np.where(is_infeed, token_worth, loads.worth),
-            least_share=np.where(is_infeed, 1, np.maximum(loads.least_share, 1e-3)),
-        ),
-        high=replace(problem.high, current_pu=np.full(len(sections.one), np.inf)),
-    )
 
 
 def derived_cuts(area: Area, budget: Budget) -> AreaProposals:

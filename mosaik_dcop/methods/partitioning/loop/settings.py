@@ -17,3 +17,9 @@ class PartitioningSettings(Section):
     """A backstop for one solve. The decision log says when it strikes."""
     loss_factor: Annotated[float, Field(ge=1, le=2)] = 1.05
     """With `cuts: no-good`, the paper's η: an island's ratings must cover its demand times this."""
+    power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
+    """With `cuts: no-good`, the paper's pf: an island's `p_max_mw` must cover its active demand
+    divided by this. By default P and Q are balanced apart."""
+    operation_mw: Annotated[float, Field(ge=1e-9)] | None = None
+    """The paper's λ: the weighted MW that a plan gives up to save one switching operation. By
+    default at most 1 % of the least valuable load."""

@@ -9,7 +9,7 @@ import numpy as np
 from mosaik_dcop.methods.partitioning.loop.scope import scopes
 from mosaik_dcop.methods.partitioning.solver.problem import (
     Partition,
-    Problem,
+    PartitionProblem,
     Quantities,
     Sections,
     VertexLoads,
@@ -23,19 +23,21 @@ _UNIT_COST_BESIDE_GRID = 12
 """In switching operations: rather switch a lot than run a unit for what the grid can serve."""
 
 
-def areas(network: Network) -> list["Area"]:
+def areas(network: Network, operation_mw: float | None = None) -> list["Area"]:
     """The parts that a source can energise. No plan for one affects another."""
     formers = {unit.node for unit in network.units if unit.external or unit.can_form}
-    return [_area(network, *scope) for scope in scopes(network) if scope[0] & formers]
+    return [_area(network, *each, operation_mw) for each in scopes(network) if each[0] & formers]
 
 
-def _area(network: Network, nodes: set[int], is_whole: bool) -> "Area":
+def _area(network: Network, nodes: set[int], is_whole: bool, operation_mw: float | None) -> "Area":
     def inside(items: tuple[Any, ...]) -> np.ndarray:
         return np.flatnonzero([item.node in nodes for item in items])
 
     edges = np.flatnonzero([edge.one in nodes and edge.other in nodes for edge in network.edges])
     demands, infeeds, units = map(inside, (network.demands, network.infeeds, network.units))
-    return Area(network, np.array(sorted(nodes)), edges, demands, infeeds, units, is_whole)
+    return Area(
+        network, np.array(sorted(nodes)), edges, demands, infeeds, units, is_whole, operation_mw
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class Area:
     units: np.ndarray
     is_whole: bool
     """False if ties lead out of it, so that a bound on its problem is no bound on the grid."""
+    operation_mw: float | None
 
     @cached_property
     def base_mva(self) -> float:
@@ -69,15 +72,16 @@ class Area:
         return vertex[self.network.node_of_bus]
 
     @cached_property
-    def problem(self) -> Problem:
+    def problem(self) -> PartitionProblem:
         sources = self._sources()
-        return Problem(
+        return PartitionProblem(
             np.unique(self._column("nodes", "zone", int), return_inverse=True)[1],
             self._column("nodes", "fixed_mva", complex) / self.base_mva,
             self._sections(),
             self._loads(),
             sources,
             *self._limits(sources),
+            self.operation_mw,
         )
 
     def write(self, partition: Partition, choice: Choice) -> None:

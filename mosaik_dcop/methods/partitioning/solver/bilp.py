@@ -14,7 +14,7 @@ import numpy as np
 
 from mosaik_dcop.methods.partitioning.solver.flow_bounds import FlowBounds
 from mosaik_dcop.methods.partitioning.solver.metered import MeteredMilp
-from mosaik_dcop.methods.partitioning.solver.problem import Partition, Problem, Weights
+from mosaik_dcop.methods.partitioning.solver.problem import Partition, PartitionProblem, Weights
 
 Expression = list[tuple[int, float]]
 
@@ -33,9 +33,9 @@ _HIGHS_OPTIONS = {
 class Bilp:
     """The MILP. Its objective's unit is one switching operation, or `operation_worth` of load."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PartitionProblem) -> None:
         self.problem, self.milp = problem, MeteredMilp(**_HIGHS_OPTIONS)
-        self.operation_worth = _operation_worth(problem.loads.worth)
+        self.operation_worth = problem.operation_worth or _operation_worth(problem.loads.worth)
         self.gains: dict[int, float] = defaultdict(float)
         self.balance: dict[tuple[int, int], Expression] = defaultdict(list)
         """What flows into each vertex, for P (0) and Q (1)."""
@@ -69,10 +69,17 @@ class Bilp:
             output_pu=values[self.output] @ np.array([1, 1j]),
         )
 
-    def ban(self, partition: Partition, with_loads: bool = True) -> None:
-        """The no-good cut of Eq. 22: a switch, a source's mode or a load must differ from this."""
+    def ban(self, partition: Partition, with_loads: bool = True, by_mode: bool = True) -> None:
+        """The no-good cut of Eq. 22: a switch, a source's mode or a load must differ from this.
+
+        Without `by_mode`, it makes no difference which of the running sources forms an island.
+        """
         states = [(self.closed_terms(section), partition.closed[section]) for section in self.arcs]
         binaries = [(self.forms, partition.forms), (self.follows, partition.follows)]
+        if not by_mode:
+            modes = zip(self.forms, self.follows, partition.forms | partition.follows, strict=True)
+            states += [([(forms, 1.0), (follows, 1.0)], runs) for forms, follows, runs in modes]
+            binaries = []
         if with_loads:
             binaries.append((self.connected, partition.share > 0))
         for variables, are_on in binaries:

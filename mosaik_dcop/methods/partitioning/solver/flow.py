@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_dcop.methods.partitioning.solver.problem import Partition, Problem, Quantities
+from mosaik_dcop.methods.partitioning.solver.problem import Partition, PartitionProblem, Quantities
 from mosaik_dcop.topology.voltage_drop import squared_drop_pu
 
 _SWEEPS = 60
@@ -26,7 +26,7 @@ class BranchFlow:
     """Per vertex, the source that forms its island and the section that feeds it, or −1."""
 
 
-def branch_flow(problem: Problem, partition: Partition) -> BranchFlow | None:
+def branch_flow(problem: PartitionProblem, partition: Partition) -> BranchFlow | None:
     """None if the voltage collapses."""
     sections, sources = problem.sections, problem.sources
     roots, former_at = sources.vertex[partition.forms], np.full(len(problem.zone) + 1, -1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mosaik_dcop.methods.partitioning.solver.problem import Problem
+from mosaik_dcop.methods.partitioning.solver.problem import PartitionProblem
 
 LOSS_ALLOWANCE = 0.3
 """No plan is considered whose losses exceed this share of the apparent power that it serves."""
@@ -11,7 +11,7 @@ LOSS_ALLOWANCE = 0.3
 class FlowBounds:
     """Arrays are indexed [section, direction, P or Q]. In direction 0, `one` feeds `other`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PartitionProblem) -> None:
         sources = problem.sources
         own = _per_vertex(problem)
         total = own.sum(0)
@@ -35,7 +35,7 @@ class FlowBounds:
         self.most_pu = float(total[:4].max() + abs(sources.usual_pu).sum())
 
 
-def _per_vertex(problem: Problem) -> np.ndarray:
+def _per_vertex(problem: PartitionProblem) -> np.ndarray:
     """Columns: P and Q drawn at most, fed at most, and of load; external and forming sources."""
     loads, sources, count = problem.loads, problem.sources, len(problem.zone)
     vertex = np.r_[loads.vertex, np.arange(count)]

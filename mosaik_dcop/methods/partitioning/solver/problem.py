@@ -65,7 +65,7 @@ class Quantities:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class PartitionProblem:
     zone: np.ndarray
     """Per vertex, numbered from 0. The vertices of a zone are live or dark together."""
     fixed_pu: np.ndarray
@@ -75,6 +75,8 @@ class Problem:
     sources: VertexSources
     low: Quantities
     high: Quantities
+    operation_worth: float | None = None
+    """λ of Eq. 4, in the unit of the loads' worth. None is small beside any load."""
 
     @cached_property
     def graph(self) -> Graph:

@@ -15,7 +15,7 @@ from mosaik_dcop.methods.milp import Answer, Budget
 from mosaik_dcop.methods.partitioning.solver.bilp import Bilp
 from mosaik_dcop.methods.partitioning.solver.flow import BranchFlow, branch_flow
 from mosaik_dcop.methods.partitioning.solver.physics import BranchFlowRows
-from mosaik_dcop.methods.partitioning.solver.problem import Partition, Problem, Quantities
+from mosaik_dcop.methods.partitioning.solver.problem import Partition, PartitionProblem, Quantities
 
 _TOLERANCE_PU = 2e-6
 _ROUNDING_PU = 1e-4
@@ -45,7 +45,7 @@ class Candidate:
 
 
 class PartitionSearch:
-    def __init__(self, problem: Problem, budget: Budget) -> None:
+    def __init__(self, problem: PartitionProblem, budget: Budget) -> None:
         self.problem = problem
         self.bilp = bilp = Bilp(problem)
         self.physics = BranchFlowRows(bilp)
@@ -105,7 +105,9 @@ class PartitionSearch:
         # The search treats small loads as divisible, so a plan with whole ones may score less.
         shortfall = self.resolution * (_ROUGH if len(self._small_loads) else 1)
         for _ in range(_TOPOLOGIES if best else 4 * _TOPOLOGIES):
-            if best and (self.serves_all(best) or self._is_spent()):
+            # With a λ of the user's, a plan with less load and less switching may be better.
+            is_best = best and self.serves_all(best) and self.problem.operation_worth is None
+            if best and (is_best or self._is_spent()):
                 break
             answer = self._search({}, self._budget, best.values if best else None)
             self.bound = max(answer.bound, self._banned_bound)

@@ -17,7 +17,7 @@ from mosaik_dcop.methods.restoration.solver.branch_exchange import BranchExchang
 from mosaik_dcop.methods.restoration.solver.forest import Forest, grow, span
 from mosaik_dcop.methods.restoration.solver.network import Region
 from mosaik_dcop.methods.restoration.solver.prices import clear_market, polyak_step
-from mosaik_dcop.methods.restoration.solver.problem import Options
+from mosaik_dcop.methods.restoration.solver.problem import CutLineRule, Options
 from mosaik_dcop.methods.restoration.solver.subproblem import RegionResponse, Subproblem
 from mosaik_dcop.methods.restoration.solver.tbdp import RegionPlan, Tbdp, agree_k
 from mosaik_dcop.methods.restoration.solver.totals import (
@@ -31,7 +31,6 @@ _REGION_NODES = 50
 _HALVE_AFTER = 10
 """Iterations with no better bound, after which `plain` halves its step."""
 _MILP_VERTICES = 40
-"""In `improved`, a larger region solves the LP relaxation instead."""
 _MILP_EVERY = 10
 _EXCHANGE_ROUNDS = 4
 _NOISES = (0.2, 0.6, 1.5)
@@ -97,14 +96,16 @@ async def operate(mailbox: Mailbox, data: tuple[Region, Options]) -> Incumbent:
 
 async def plain(agent: RegionAgent, incumbent: Incumbent, options: Options) -> None:
     """Algorithm 1: solve each region at the prices, extract a plan, and update the prices."""
-    subproblem = Subproblem(agent.region, incumbent.totals, integer=True)
+    small = _is_small(agent.region, options)
+    subproblem = Subproblem(agent.region, incumbent.totals, integer=small)
     prices = dict.fromkeys(agent.region.peers, 0.0)
     tbdp = Tbdp(agent, options.k or await agree_k(agent))
     damping, least_dual, idle = 1.0, math.inf, 0
     while True:
         response = _solve_region(subproblem, prices, incumbent, options)
         dual = await incumbent.add_bound(agent, response.bound)
-        forest = await _extract_feeder_trees(agent, response)
+        meshed = None if small else incumbent.totals
+        forest = await _extract_feeder_trees(agent, response, options.cut_lines, meshed)
         await incumbent.add_plan(agent, await tbdp.choose_loads(forest))
         if incumbent.ends(options):
             return
@@ -130,7 +131,7 @@ async def improved(agent: RegionAgent, incumbent: Incumbent, options: Options) -
     prices, flows = await clear_market(agent, classes, incumbent.totals)
     relaxed = Subproblem(region, incumbent.totals, integer=False)
     await incumbent.add_bound(agent, _solve_region(relaxed, prices, incumbent, options).bound)
-    small = len(region.vertices) <= _MILP_VERTICES
+    small = _is_small(region, options, _MILP_VERTICES)
     subproblem = Subproblem(region, incumbent.totals, integer=True) if small else relaxed
     exchange = BranchExchange(agent, classes, incumbent.totals)
     forest = await span(agent, _lengths_along(flows, region, incumbent.totals))
@@ -167,9 +168,15 @@ async def central(agent: RegionAgent, incumbent: Incumbent, options: Options) ->
         for share in [response.shares.get(number, 0.0)]
     }
     agent = replace(agent, region=replace(region, loads=loads))
-    forest = await _extract_feeder_trees(agent, response)
+    forest = await _extract_feeder_trees(agent, response, options.cut_lines)
     await incumbent.add_plan(agent, await Tbdp(agent, None).choose_loads(forest))
     incumbent.ends(options)
+
+
+def _is_small(region: Region, options: Options, usual: float = math.inf) -> bool:
+    """Whether it solves its MILP, and not only the LP relaxation."""
+    most = usual if options.milp_vertices is None else options.milp_vertices
+    return len(region.vertices) <= most
 
 
 def _solve_region(
@@ -181,22 +188,30 @@ def _solve_region(
     return response
 
 
-async def _extract_feeder_trees(agent: RegionAgent, response: RegionResponse) -> Forest:
-    """Section 3.3.1. A cut line counts only where both regions send power the same way over it.
+async def _extract_feeder_trees(
+    agent: RegionAgent, response: RegionResponse, rule: CutLineRule, totals: Totals | None = None
+) -> Forest:
+    """Section 3.3.1, with `rule` as the reading of Figure 2.
 
     Growing the trees from the sources drops those under a relay node, and loops through several
-    regions, which no single region can see.
+    regions, which no single region can see. An LP's flows form no trees, so with `totals` the
+    trees follow the largest.
     """
     region = agent.region
-    carrying = {arc: None for arc, flow in response.flows.items() if flow}
-    agreed = carrying.keys() & await agent.swap("carries", carrying)
-    usable = {arc: 1.0 for arc in response.flows if arc not in region.peers or arc in agreed}
-    return await grow(agent, list(region.supply), usable)
+    ours = {arc: flow for arc, flow in response.flows.items() if flow and arc in region.peers}
+    theirs = await agent.swap("carries", ours)
+    crossed = ours.keys() & theirs if rule == "agreed" else ours.keys() | theirs
+    if rule == "unopposed":
+        crossed = {arc for arc in crossed if arc ^ 1 not in crossed}
+    flows = {arc: flow for arc, flow in response.flows.items() if arc not in region.peers}
+    flows |= {arc: max(ours.get(arc, 0.0), theirs.get(arc, 0.0)) for arc in crossed}
+    lengths = _lengths_along(flows, region, totals) if totals else dict.fromkeys(flows, 1.0)
+    return await grow(agent, list(region.supply), lengths)
 
 
 def _lengths_along(flows: Mapping[int, float], region: Region, totals: Totals) -> dict[int, float]:
     """Lengths under which the shortest paths follow the largest flows."""
     return {
-        number: arc.length / (max(flows[number], 0) + totals.mean_demand / 10)
-        for number, arc in region.arcs.items()
+        arc: region.arcs[arc].length / (max(flow, 0) + totals.mean_demand / 10)
+        for arc, flow in flows.items()
     }

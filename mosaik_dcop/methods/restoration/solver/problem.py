@@ -5,9 +5,11 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mosaik_dcop.errors import nearest_name
+from mosaik_dcop.methods.problem_file import ProblemFile
 from mosaik_dcop.readers.validation import Section
 
 RegionName = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
+CutLineRule = Literal["agreed", "unopposed", "either"]
 
 
 class FeederSource(Section):
@@ -62,7 +64,7 @@ class Line(Section):
         return self
 
 
-class Problem(Section):
+class Problem(ProblemFile):
     """Choose feeder trees, one per source, and the sinks to serve, for the greatest weight."""
 
     kind: Literal["restoration"]
@@ -107,6 +109,13 @@ class Options(Section):
     k: float | None = Field(default=None, gt=0)
     """TBDP rounds weights down to multiples of K. By default `d2adp` takes 0.4, or less if a
     weight is below 1. `d2adp-plus` rounds nothing, and limits the length of its tables."""
+    cut_lines: CutLineRule = "either"
+    """Which cut lines `d2adp`'s feeder trees may cross: those over which both regions send power
+    the same way (`agreed`), one does and the other does not oppose it (`unopposed`), or one does
+    whatever the other says (`either`)."""
+    milp_vertices: int | None = Field(default=None, ge=0)
+    """A region with more vertices solves its LP relaxation in place of its MILP, which is far
+    quicker and still gives a bound. By default 40 for `d2adp-plus`, and no limit for `d2adp`."""
     time_limit_s: float = Field(default=120, gt=0)
     """A backstop for each call of HiGHS. The solution has a note if it strikes."""
 
