@@ -1,6 +1,6 @@
 """D²ADP on the reference networks, beside the paper's figures and central HiGHS.
 
-`python -m benchmarks.restoration [default] [plain] [central]` prints the named tables, or all.
+`python -m benchmarks.restoration [default] [plain] [readings] [central]` prints those, or all.
 `central` takes over four minutes, because HiGHS gets 120 s on each layered network.
 """
 
@@ -11,17 +11,12 @@ from typing import Any
 from benchmarks.measure import SHARED, Measurement, measure_alone, print_table
 from mosaik_dcop.methods.problems import solve
 from mosaik_dcop.methods.solution import Solution
+from mosaik_dcop.studies.reproduction.published import AGRAWAL_TABLES
 
-# Tables 3 and 4 of Agrawal et al. 2015: certified %, seconds, total kb, largest message in kb.
 PAPER = {
-    "56-sinks-7-regions": (97.3, 8.7, 119.7, 0.3),
-    "56-sinks-15-regions": (89.1, 8.6, 178.3, 0.2),
-    "56-sinks-56-regions": (87.8, 17.8, 639.7, 0.3),
-    "119-sinks-10-regions": (91.7, 15.0, 219.5, 0.5),
-    "119-sinks-20-regions": (78.3, 15.5, 272.9, 0.4),
-    "119-sinks-119-regions": (70.1, 41.0, 1086.3, 0.5),
-    "10-layers": (88.0, 247.2, 910.7, 5.4),
-    "30-layers": (86.4, 786.0, 16858.9, 8.9),
+    **{f"56-sinks-{k}-regions": AGRAWAL_TABLES["Large", k] for k in (7, 15, 56)},
+    **{f"119-sinks-{k}-regions": AGRAWAL_TABLES["Complex", k] for k in (10, 20, 119)},
+    **{f"{k}-layers": AGRAWAL_TABLES["L-Complex", k] for k in (10, 30)},
 }
 LAYERED = ("10-layers", "30-layers")
 HIGHS_CAP_S = 120
@@ -46,7 +41,7 @@ def beside_the_paper(algorithm: str, cases: list[str]) -> None:
         for case in cases:
             ours = run(case, algorithm=algorithm)
             solution, traffic = ours.value, ours.value.traffic
-            share, seconds, total_kb, largest_kb = PAPER[case]
+            seconds, total_kb, largest_kb, share = PAPER[case]
             cpu_seconds[case] = ours.cpu_seconds
             yield (
                 case,
@@ -93,6 +88,15 @@ def main(tables: list[str]) -> None:
         beside_the_paper("d2adp-plus", list(PAPER))
     if "plain" in tables:
         beside_the_paper("d2adp", [case for case in PAPER if case not in LAYERED])
+    if "readings" in tables:
+        rules = ("agreed", "unopposed", "either")
+        shares = (
+            [case, PAPER[case][-1]]
+            + [certified(solved(case, {"algorithm": "d2adp", "cut_lines": rule})) for rule in rules]
+            for case in PAPER
+            if case not in LAYERED
+        )
+        print_table(["Network", "Paper", *rules], shares)
     if "central" in tables:
         print("\nUntil 92 % is certified:")
         header = "Network|Agents' plan|CPU s|MiB|HiGHS's plan|CPU s|MiB|HiGHS / agents"
@@ -100,4 +104,4 @@ def main(tables: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["default", "plain", "central"])
+    main(sys.argv[1:] or ["default", "plain", "readings", "central"])

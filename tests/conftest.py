@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 import pytest
 
@@ -44,3 +45,18 @@ def islanded(tmp_path_factory, hostile_names):
         events=[fault("15min", "30min", line=1)],
     )
     return mosaik_dcop.run(path, folder / "run")
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    from mosaik_dcop.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", ["mosaik-dcop", *words])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call

@@ -5,14 +5,9 @@ from collections.abc import Iterator
 from benchmarks.measure import SHARED, measure, measure_alone, print_table
 from mosaik_dcop.methods.problems import solve
 from mosaik_dcop.methods.solution import Solution
+from mosaik_dcop.studies.reproduction.published import FIORETTO_TABLE_1
 
-PAPER_SECONDS = {  # on the authors' CPU and GPU, for H_opt = 1, 2, ...
-    "authors-5": ["0.010 / 0.025", "0.044 / 0.038", "3.44 / 0.128", "127.5 / 2.12"],
-    "ieee14": ["0.103 / 0.077", "509.7 / 3.92", "– / 61.7"],
-    "ieee30": ["0.575 / 0.241", "9084 / 79.5"],
-    "ieee57": ["4.30 / 0.676", "– / 585"],
-    "ieee118": ["174.4 / 4.97"],
-}
+CASES = {5: "authors-5", 14: "ieee14", 30: "ieee30", 57: "ieee57", 118: "ieee118"}
 
 
 def run(name: str, algorithm: str, window: int = 1) -> Solution:
@@ -21,10 +16,11 @@ def run(name: str, algorithm: str, window: int = 1) -> Solution:
 
 
 def cells() -> Iterator[tuple[object, ...]]:
-    for name, published in PAPER_SECONDS.items():
+    for buses, name in CASES.items():
         default = measure(run, name, "prices", repeats=2)
         welfare = default.value.objective
-        for window, theirs in enumerate(published, start=1):
+        for window in (window for count, window in FIORETTO_TABLE_1 if count == buses):
+            theirs = "{:g} / {:g}".format(*FIORETTO_TABLE_1[buses, window]).replace("nan", "–")
             ours = measure_alone(run, name, "r-deeds", window, repeats=2)
             solution = ours.value
             yield (

@@ -14,9 +14,9 @@ from mosaik_dcop.cli import (
     export,
     inspect,
     report,
+    reproduce,
     run,
     scenarios,
-    schema,
     solve,
     stability,
     sweep,
@@ -41,7 +41,9 @@ for command in (
     scenarios.scenarios,
     inspect.inspect,
     solve.solve,
-    schema.schema,
+    reproduce.reproduce,
+    solve.check_gpu,
+    scenarios.schema,
 ):
     app.command()(command)
 

@@ -1,5 +1,7 @@
-"""`mosaik-dcop scenarios`."""
+"""`mosaik-dcop scenarios` and `schema`: what to start a file of your own from."""
 
+import importlib
+import json
 from typing import Annotated
 
 import typer
@@ -31,3 +33,20 @@ def scenarios(
         typer.echo(
             f"It needs a profile beside it: mosaik-dcop scenarios {needed} > {needed}", err=True
         )
+
+
+def schema(
+    kind: Annotated[str, typer.Argument(help="`scenario`, or a kind of problem.")] = "scenario",
+) -> None:
+    """Print the JSON Schema of scenario or problem files, for editors."""
+    from mosaik_dcop.methods.problems import KINDS
+    from mosaik_dcop.simulation.scenario import Scenario
+
+    if kind == "scenario":
+        model = Scenario
+    elif kind in KINDS:
+        model = importlib.import_module(f"mosaik_dcop.methods.{kind}.solver").Problem
+    else:
+        raise InputError(f"there is no schema '{kind}'. {nearest_name(kind, ['scenario', *KINDS])}")
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    print(json.dumps(dialect | model.model_json_schema(), indent=1))

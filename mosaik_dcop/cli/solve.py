@@ -1,4 +1,4 @@
-"""`mosaik-dcop solve`."""
+"""`mosaik-dcop solve` and `check-gpu`: the solvers, with no grid."""
 
 import json
 import sys
@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from mosaik_dcop.cli.options import SetOption, parse_settings
+from mosaik_dcop.errors import MosaikDcopError
 
 
 def solve(
@@ -52,3 +53,20 @@ def solve(
     for key, value in solution.plan.items():
         text = json.dumps(value, ensure_ascii=False)
         print(f"{key:10} {text if len(text) <= 400 else text[:400] + ' ... (--json prints all)'}")
+
+
+def check_gpu(
+    problem: Annotated[
+        str | None, typer.Argument(help="A dispatch problem. Default: two IEEE systems.")
+    ] = None,
+) -> None:
+    """Check that dispatch on this machine's GPU agrees with the CPU, and time both."""
+    from mosaik_dcop.studies.gpu_check import trials
+
+    wrong = []
+    for work, agrees, cpu_s, gpu_s in trials(problem):
+        verdict = "agrees" if agrees else "DIFFERS"
+        print(f"{work:30} {verdict:8} CPU {cpu_s:9.4f} s   GPU {gpu_s:9.4f} s", flush=True)
+        wrong += [work] * (not agrees)
+    if wrong:
+        raise MosaikDcopError(f"the GPU differs from the CPU in: {'; '.join(wrong)}. Use 'cpu'.")

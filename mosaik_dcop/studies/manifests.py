@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from mosaik_dcop.errors import InputError
 
-Kind = Literal["sweep", "comparison", "stability-test"]
+Kind = Literal["sweep", "comparison", "stability-test", "reproduction"]
 FORMAT_VERSION = 1
 
 

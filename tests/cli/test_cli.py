@@ -7,21 +7,7 @@ import time
 import pytest
 
 import mosaik_dcop
-from mosaik_dcop.cli import main
 from mosaik_dcop.readers.bundled import bundled
-
-
-@pytest.fixture
-def cli(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def call(*words):
-        monkeypatch.setattr(sys, "argv", ["mosaik-dcop", *words])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_a_printed_scenario_runs_as_a_file_and_never_replaces_earlier_results(cli, tmp_path):

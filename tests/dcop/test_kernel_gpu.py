@@ -7,8 +7,16 @@ from mosaik_dcop.dcop.kernels import Kernel, Table, gpu
 from mosaik_dcop.dcop.kernels import kernel as kernel_module
 from mosaik_dcop.errors import InputError, TooLargeError
 from mosaik_dcop.methods import problems
+from mosaik_dcop.methods.dispatch.solver.prices import (
+    beam,
+    gpu_beam,
+    gpu_trajectories,
+    trajectories,
+)
+from mosaik_dcop.methods.dispatch.solver.prices.units import PricedUnit
+from mosaik_dcop.studies import gpu_check
 from tests.dcop.kernel_cases import LONGEST_SIDE, assert_same, random_joins, random_table
-from tests.dcop.kernel_host import HostCupy
+from tests.dcop.kernel_host import ARRAY_FUNCTIONS, ARRAY_METHODS, HostCupy
 from tests.methods.dispatch.deeds_cases import congested_problem
 
 CPU = Kernel("cpu")
@@ -85,6 +93,85 @@ def test_r_deeds_gives_the_cpus_schedule(on_gpu):
     assert (ours.plan, ours.bound) == (cpus.plan, cpus.bound)
 
 
+def test_cupy_has_all_that_its_stand_in_offers():
+    cupy = pytest.importorskip("cupy", reason="needs CuPy, but no GPU")
+    assert [name for name in ARRAY_FUNCTIONS if not hasattr(cupy, name)] == []
+    assert [name for name in ARRAY_METHODS if not hasattr(cupy.ndarray, name)] == []
+
+
+@pytest.mark.parametrize("reach", [None, 3])
+def test_chains_joined_at_once_equal_those_joined_in_turn(on_gpu, reach):
+    draw = np.random.default_rng(0)
+    chains = [
+        [random_table(draw, (draw.integers(1, 12),)) for _ in range(draw.integers(1, 5))]
+        for _ in range(40)
+    ]
+    for ours, cpus in zip(*(k.join_chains(chains, reach) for k in (on_gpu, CPU)), strict=True):
+        assert not gpu.holds(ours[-1].values)
+        for table, expected in zip(ours, cpus, strict=True):
+            assert_same(on_gpu.fetch(table), expected)
+
+
+def test_one_launch_joins_all_periods_and_only_the_results_come_back(host_cupy):
+    kernel = Kernel("gpu")
+    host_cupy.uploads = host_cupy.downloads = host_cupy.launches = 0
+    kernel.join_chains([[Table(np.zeros(5), (0,))] * 4] * 12)
+    assert (host_cupy.launches, host_cupy.uploads, host_cupy.downloads) == (3, 4, 1)
+
+
+def test_a_generators_dynamic_programme_equals_the_cpus(on_gpu):
+    for seed in range(40):
+        draw = np.random.default_rng(seed)
+        score = draw.normal(0, 10, (draw.integers(1, 7), draw.integers(2, 30)))
+        score[:, 1:][draw.random(score[:, 1:].shape) < 0.3] = -np.inf
+        case = score, int(draw.integers(0, 32)), 10.0 ** draw.integers(-4, 2)
+        for ours, cpus in zip(
+            gpu_trajectories.weigh(*case), trajectories.weigh(*case), strict=True
+        ):
+            ours = ours if np.isscalar(ours) else gpu.to_host(ours)
+            np.testing.assert_allclose(ours, cpus, rtol=1e-9, atol=1e-9)
+
+
+def test_a_generators_table_stays_on_the_device_from_price_to_price(host_cupy):
+    unit = PricedUnit(np.zeros((6, 40)), 0, 3)
+    unit.on_gpu = True
+    unit.open(0, 6)
+    host_cupy.uploads = host_cupy.downloads = 0
+    for price in range(5):
+        unit.respond(np.full(6, price), 1.0)
+    assert (host_cupy.uploads, host_cupy.downloads) == (5, 5)  # the prices, and the answers
+
+
+@pytest.mark.parametrize("entries", [2**24, 200], ids=["one batch", "many"])
+def test_the_beam_keeps_the_cpus_rows(on_gpu, monkeypatch, entries):
+    monkeypatch.setattr(gpu_beam, "_BATCH_ENTRIES", entries)
+    for seed in range(20):
+        draw = np.random.default_rng(seed)
+        count = int(draw.integers(1, 5))
+        first, second = (
+            beam.BeamRows(draw.integers(-4, 5, (rows, count)) / 2, draw.random(rows))
+            for rows in draw.integers(1, 30, 2)
+        )
+        root, limits = draw.normal(size=(count, count)), np.r_[0, draw.random(count - 1) * 3]
+        flows, prices = draw.normal(size=(2, count))
+        outside = beam.Outside(flows, limits, prices, root @ root.T + np.eye(count), (-2.0, 3.0))
+        ours, cpus = (beam.join(first, second, outside, 12, each)[1] for each in (True, False))
+        assert gpu.to_host(ours).tolist() == cpus.tolist()
+
+
+@pytest.mark.slow
+def test_prices_gives_the_cpus_schedule_with_no_table_work_on_the_cpu(on_gpu, monkeypatch):
+    case = congested_problem(0, periods=4)
+    cpus, beams = problems.solve(case, device="cpu"), []
+    best_pairs = gpu_beam.best_pairs
+    monkeypatch.setattr(gpu_beam, "best_pairs", lambda *rows: beams.append(1) or best_pairs(*rows))
+    monkeypatch.delattr(beam, "_best_pairs")
+    monkeypatch.delattr("mosaik_dcop.dcop.kernels.cpu.convolve")
+    ours = problems.solve(case, device="gpu")
+    assert beams
+    assert (ours.objective, ours.bound) == pytest.approx((cpus.objective, cpus.bound), rel=1e-6)
+
+
 def test_tables_stay_on_the_device_between_joins(host_cupy):
     kernel = Kernel("gpu")
     host_cupy.uploads = host_cupy.downloads = host_cupy.launches = 0
@@ -134,3 +221,16 @@ def test_a_device_that_joins_wrongly_is_refused(host_cupy):
     host_cupy.RawKernel = lambda source, name: lambda grid, block, arguments: None
     with pytest.raises(InputError, match="a trial join gave"):
         Kernel("gpu")
+
+
+@pytest.mark.slow
+def test_the_owners_check_agrees_on_a_sound_device_and_not_on_a_faulty_one(host_cupy, monkeypatch):
+    monkeypatch.setattr(gpu_check, "_SIZES", (12,))
+    assert [each.agrees for each in gpu_check.trials("dispatch-four-bus")] == [True] * 5
+    host_cupy.exp = lambda values: host_cupy.call(np.exp2, values)
+    host_cupy.clip = lambda values, low, high: values
+    assert [each.agrees for each in gpu_check.trials("dispatch-four-bus")][:3] == [
+        True,
+        False,
+        False,
+    ]
