@@ -39,5 +39,5 @@ def reproduce(
         print(f"{page.title:21} {held} of {len(page.matches)} checks hold  {out / name}.html")
         missed += [(page.title, each) for each in page.matches if not each.holds]
     if missed:
-        lines = (f"{title}: {e.figure} is {e.ours:g}, not {e.shown}" for title, e in missed)
+        lines = (f"{title}: {e.figure} is {e.ours_shown}, not {e.shown}" for title, e in missed)
         raise MosaikDcopError("\n  ".join(["figures that must match do not:", *lines]))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mosaik_dcop.dcop.kernels import Device, Kernel, Table, gpu
+from mosaik_dcop.errors import InputError
 from mosaik_dcop.methods.dispatch.solver.prices import beam, gpu_trajectories, trajectories
 from mosaik_dcop.methods.problems import solve
 from mosaik_dcop.methods.solution import Solution
@@ -28,7 +29,8 @@ class DeviceTrial(NamedTuple):
 
 def trials(problem: str | None = None) -> Iterator[DeviceTrial]:
     """The three kinds of table work, then whole solves: of `problem`, or on two IEEE systems."""
-    Kernel("gpu")  # says why, if there is none
+    if obstacle := gpu.obstacle():
+        raise InputError(f"there is no GPU to check: {obstacle}")
     for size in _SIZES:
         yield _trial(f"Join, {size} by {size} cells", partial(_join, size), np.array_equal)
         yield _trial(f"Generator, {10 * size} levels", partial(_programme, 10 * size), _are_close)

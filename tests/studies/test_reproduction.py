@@ -55,7 +55,7 @@ def test_a_figure_that_does_not_match_fails_the_command(cli, monkeypatch):
 
 def test_an_unknown_paper_is_refused_with_the_list_of_names():
     assert papers_named("Chen") == papers_named("formation") == ["chen"]
-    with pytest.raises(InputError, match=f"no paper 'smith'.*{', '.join(PAPERS)}"):
+    with pytest.raises(InputError, match=f"no paper 'smith'.*{'.*'.join(PAPERS)}"):
         papers_named("smith")
 
 

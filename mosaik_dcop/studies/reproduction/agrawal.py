@@ -60,6 +60,8 @@ def jobs(size: Size) -> Jobs:
             found["central", name, regions, 0] = partial(
                 run, 0, algorithm="central", gap=1 - _QUALITY, time_limit_s=_HIGHS_SECONDS[size]
             )
+    for key in [key for key in found if key[:2] == ("d2adp", "Large")]:
+        found["agreed", *key[1:]] = partial(found[key], cut_lines="agreed")
     found["central", "Large", 1, 0] = partial(_solved, "Large", 1, 0, algorithm="central", gap=0)
     found |= {("dpop", name, 0, 0): partial(_by_dpop, name) for name in _PUBLISHED_DPOP}
     for regions in (7,) if is_quick else (7, 10, 15):
@@ -100,15 +102,14 @@ def page(done: Done) -> PaperPage:
         "The paper's networks are those of a Danish utility, and we do not have them. The "
         "stand-ins are generated with the same numbers of sinks, lines, sources and regions.",
         [
-            Match("DPOP's plan on Large", optimum, -dpop.cost, 0, "The central MILP"),
-            Match(
-                "Iterations on Large whose plan or bound is on the wrong side of that", 0, astray
-            ),
-            Match("DPOP runs out of memory on Complex", 1, int(isinstance(refusal, str))),
+            Match("Large: DPOP's plan", optimum, -dpop.cost, source="The central MILP"),
+            Match("Large: the optimum is always between plan and bound", True, not astray),
+            Match("DPOP runs out of memory on Complex", True, isinstance(refusal, str)),
         ],
         {
-            "Table 3, certified": f"{_distance(runs, False)} Our networks differ, and we could not "
-            "read Fig. 2: a cut line is used where either region sends power over it.",
+            "Table 3, certified": f"{_distance(runs, False)} Our networks differ.",
+            "Section 3.3.1": "We use a cut line where either region sends power over it. The text "
+            "asks that both do; with that rule we stay far below the paper, as Table 3 shows.",
             "Table 3, time": "Ours is the CPU time of all agents together, with HiGHS on this "
             "machine. The paper ran CPLEX 12.5 at 3.2 GHz.",
             "Table 3, messages": "Ours include the sums that give every region the step size and "
@@ -118,8 +119,8 @@ def page(done: Done) -> PaperPage:
             "Table 4": f"{_distance(runs, True)} Each layer solves its LP relaxation, since HiGHS "
             "takes seconds for one layer's MILP. The bound holds, but the trees are poorer.",
             "Fig. 3": "The curves are the best plan and the best bound so far.",
-            "Fig. 4": f"The paper's CPLEX is about as fast as D²ADP. Here HiGHS gets a time limit, "
-            f"and our default, d2adp-plus, shows what {_QUALITY:.0%} takes.",
+            "Fig. 4": "The paper's CPLEX reaches 85% (a), and D²ADP's own share (b), about as fast "
+            "as D²ADP. We give HiGHS a time limit, and show the share that it has by then.",
             "Fig. 5": "Our tables keep only entries that no other beats, so a small K does not "
             "lengthen them. Like the paper, we find that K hardly changes the plan.",
         },
@@ -158,14 +159,21 @@ def _beside(done: Done, runs: dict[Any, list[Timed]], is_layered: bool) -> Any:
         return [name, algorithm, *(figure for pair in pairs for figure in pair)]
 
     rows = []
-    for name in () if is_layered else _PUBLISHED_DPOP:
+    for name in ["Complex"] if is_layered else _PUBLISHED_DPOP:  # one layer is Complex
         found, ours, note = done["dpop", name, 0, 0], (math.nan,) * 4, ""
         if isinstance(found, str):
             note = f"Refused: {found}"
         else:
             traffic = found[0].traffic
             ours = found[1], traffic.bytes / 1e3, traffic.max_message_bytes / 1e3, 100.0
-        rows.append([*row(name, "DPOP", _PUBLISHED_DPOP[name], ours), note])
+        rows.append(
+            [
+                *row(
+                    f"{_LAYERED}(1R)" if is_layered else name, "DPOP", _PUBLISHED_DPOP[name], ours
+                ),
+                note,
+            ]
+        )
     for (name, regions), theirs in AGRAWAL_TABLES.items():
         if (name == _LAYERED) == is_layered:
             ours, note = (math.nan,) * 4, "Not run at this size"
@@ -175,6 +183,8 @@ def _beside(done: Done, runs: dict[Any, list[Timed]], is_layered: bool) -> Any:
                 largest_kb = max(traffic.max_message_bytes for traffic in traffics) / 1e3
                 ours = fmean(run.cpu_s for run in each), total_kb, largest_kb, _certified(each)
                 note = f"{len(each[0].solution.history)} iterations"
+            if by_the_text := _runs(done, "agreed", name, regions):
+                note += f"; {_certified(by_the_text):.1f} % with the text's rule for cut lines"
             rows.append([*row(f"{name}({regions}R)", "D²ADP", theirs, ours), note])
     return table(f"Network|Algorithm|{_HEADER}|Note", rows)
 
@@ -213,8 +223,9 @@ def _against_highs(done: Done, runs: dict[Any, list[Timed]]) -> Panel:
             rows.append((count, algorithm, run.cpu_s, _certified([run]), ended))
     figure.update_layout(xaxis_type="category").update_traces(cliponaxis=False)
     about = (
-        f"Each bar has its certified share. d2adp runs all its iterations; the others stop at "
-        f"{_QUALITY:.0%}. The paper's D²ADP and CPLEX both reach that."
+        "Each bar has its certified share. d2adp runs all its iterations. Our default, d2adp-plus, "
+        f"and the central MILP stop at their first plan of {_QUALITY:.0%} or more, or at a "
+        "time limit."
     )
     found = table("Layers|Algorithm|CPU s|Certified %|Stopped by", sorted(rows))
     return Panel("Fig. 4: time against a central solver", about, figure, found, wide=False)

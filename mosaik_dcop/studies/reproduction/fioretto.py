@@ -30,6 +30,8 @@ from mosaik_dcop.studies.reproduction.published import FIORETTO_TABLE_1
 _INSTANCES = {"quick": 1, "default": 5, "full": 30}
 _STABILITY_RUNS = {"quick": 3, "default": 30, "full": 100}
 _LIMIT_HZ = 0.05
+_FORECASTS = {1: "good", 2: "poor"}
+"""By the factor on the noise."""
 _BOUND_GAP = 0.05
 """Only the bound of `prices` is needed, so its search for a schedule may end early."""
 
@@ -96,7 +98,7 @@ def page(done: Done) -> PaperPage:
     )
     lowest = min(ours for ours, _ in quality.values() if not math.isnan(ours))
     matches = [
-        Match(f"Largest deviation at noise {noise}, Hz", 0, largest_hz, _LIMIT_HZ)
+        Match(f"Largest deviation with {_FORECASTS[noise]} forecasts, Hz", 0, largest_hz, _LIMIT_HZ)
         for noise, largest_hz in stability.largest_hz.items()
     ]
     matches.append(
@@ -106,7 +108,7 @@ def page(done: Done) -> PaperPage:
         "Fioretto et al. 2017",
         "Fioretto, Yeoh, Pontelli, Ma and Ranade: A Distributed Constraint Optimization (DCOP) "
         "Approach to the Economic Dispatch with Demand Response",
-        "The paper's 30 random instances of each system are not printed, nor are its machines. "
+        "The paper's 30 random instances of each system are not printed, nor is its dynamic model. "
         "Ours are stand-ins, drawn by its recipe on pandapower's IEEE cases and the authors' "
         "5-bus network. Line limits, the loads' ranges and the discount are ours.",
         matches,
@@ -122,21 +124,23 @@ def page(done: Done) -> PaperPage:
             "to the system's costs, or no load would ever rise above its least demand.",
             "Fig. 5": "The paper simulates waveforms in SimPowerSystems. We solve one swing "
             "equation with the machines of the scenario ieee30-dispatch.",
-            "Section 9.1, load": f"Our demand response takes off up to {stability.relief:.1%}, "
-            "and the paper's by 68.5%. Our loads may give up only a fifth.",
+            "Section 9.1, load": f"Demand response cuts our load by up to {stability.relief:.1%}, "
+            "and the paper's by up to 68.5%. Our loads may give up only a fifth.",
+            "Section 9, iterations": "The paper has a feasible plan within 4 iterations. We do not "
+            "record that; a window of ours goes on until it has one, up to 60.",
         },
         [
             _table_1(cells, quality),
             *_quality_by_window(quality),
             *(
                 Panel(
-                    f"Fig. 5, {side}: {kind} forecasts",
+                    f"Fig. 5, {side}: {_FORECASTS[noise]} forecasts",
                     f"Our largest deviation is {stability.largest_hz[noise]:.4f} Hz. The first "
                     "minute is at full load; then R-DEEDS's schedule with demand response begins.",
                     stability.figures[noise],
                     wide=False,
                 )
-                for noise, side, kind in ((1, "left", "good"), (2, "right", "poor"))
+                for noise, side in ((1, "left"), (2, "right"))
             ),
         ],
     )
@@ -165,14 +169,15 @@ def _table_1(cells: dict[Any, list[_Instance]], quality: dict[Any, tuple[float, 
             for device in ("cpu", "gpu")
         )
         seconds = [as_printed(cpu_s), _mean(run.cpu_s for run in on_cpu)]
-        seconds += [as_printed(gpu_s), _mean(run.solution.seconds for run in on_gpu)]
+        seconds += [as_printed(gpu_s), ours_s := _mean(run.solution.seconds for run in on_gpu)]
+        seconds += [cpu_s / gpu_s, _mean(run.solution.seconds for run in on_cpu) / ours_s]
         shares = ("–" if math.isnan(e) else f"{e:.4f}" for e in (theirs, *quality[buses, window]))
         solved = f"{len(on_cpu)} of {len(instances)}" if instances else "–"
         rows.append((buses, window, *seconds, *shares, solved))
-    header = "Buses|H_opt|CPU s, paper|CPU s, ours|GPU s, paper|GPU s, ours|Quality, paper"
-    header += "|Quality, ours|Ours / proven bound|Instances solved"
+    header = "Buses|H_opt|CPU s, paper|CPU s, ours|GPU s, paper|GPU s, ours|Speed-up, paper"
+    header += "|Speed-up, ours|Quality, paper|Quality, ours|Ours / proven bound|Instances solved"
     about = (
-        "Means over the instances. Quality is a share of the best window's welfare. The bound is "
+        "Means over the instances. Quality is a share of each one's best window. The bound is "
         f"for all 12 periods at once, and at most {_BOUND_GAP:.0%} above the optimum."
     )
     return Panel("Table 1: runtime and quality", about, table=table(header, rows))

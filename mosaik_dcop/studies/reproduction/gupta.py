@@ -45,7 +45,8 @@ def page(done: Done) -> PaperPage:
             "load": dict(zip(_POINTS, load, strict=True)),
             "flow": flow,
         }
-        matches.append(Match(f"Case {case}: Eq. 1", _cost(problem, theirs), solution.objective))
+        costs = _cost(problem, theirs), solution.objective
+        matches.append(Match(f"Case {case}: Eq. 1", *costs, source="The plan in Table I"))
         for whose, plan in (("paper", theirs), ("ours", solution.plan)):
             columns[f"Case {case}, {whose}"] = dict(_variables(problem, plan))
             about = "Each node shows its generation and load, and each line its flow."

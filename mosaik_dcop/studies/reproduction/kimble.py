@@ -106,7 +106,7 @@ def page(done: Done) -> PaperPage:
         matches,
         {
             "Table 1": "We had the paper's text, but not its two tables. So its figures here "
-            "are those that the text gives, and there are none for the times.",
+            "are those that the text gives or implies, and there are none for the times.",
             "Fig. 3": "The paper places sources and faults only in its figures. Ours follow its "
             "description of the four cases, so the islands differ.",
             "Fig. 4": "The reduction keeps each load apart, where the paper sums them. That it "
@@ -149,9 +149,9 @@ def _specification(
     names += "|Removed: switches on laterals|Nodes after the reduction|Sections after the reduction"
     columns: tuple[Any, ...] = (
         names.split("|"),
-        (69, 73, 73, 4, 5, 26, "–", "–", "–", "–"),
+        (69, "–", "all", 4, 5, 26, "–", "–", "–", "–"),
         counts(small, small_reduced),
-        ("about 4,700", 4735, 840, 10, 6, 20, 3895, 787, 48, 53),
+        ("about 4,700", 4735, 840, 10, 6, 20, "–", "–", 48, 53),
         counts(large, large_reduced),
     )
     header = "Count|System 1, paper|System 1, ours|System 2, paper|System 2, stand-in"

@@ -34,7 +34,11 @@ class Match(NamedTuple):
 
     @property
     def shown(self) -> str:
-        return f"{self.expected:g}" + f" ± {self.tolerance:g}" * (self.tolerance > _ROUNDING)
+        return _shown(self.expected) + f" ± {self.tolerance:g}" * (self.tolerance > _ROUNDING)
+
+    @property
+    def ours_shown(self) -> str:
+        return _shown(self.ours)
 
     @property
     def holds(self) -> bool:
@@ -80,3 +84,7 @@ def table(header: str, rows: Any) -> pd.DataFrame:
 def as_printed(figure: float) -> str:
     """A paper's figure with all its digits, which a table would round."""
     return "–" if math.isnan(figure) else f"{figure:g}"
+
+
+def _shown(figure: float) -> str:
+    return ("yes" if figure else "no") if isinstance(figure, bool) else f"{figure:g}"

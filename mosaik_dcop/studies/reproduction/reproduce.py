@@ -1,10 +1,12 @@
 """Run the papers' jobs, and write each paper's page and tables."""
 
+import contextlib
 import importlib
 import multiprocessing
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+import signal
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -32,7 +34,8 @@ def papers_named(name: str | None) -> list[str]:
     """All, or the one with this first author or method."""
     found = [each for each in PAPERS if name is None or name.casefold() in (each, PAPERS[each])]
     if not found:
-        raise InputError(f"there is no paper '{name}'. The papers are: {', '.join(PAPERS)}.")
+        names = ", ".join(f"{paper} ({method})" for paper, method in PAPERS.items())
+        raise InputError(f"there is no paper '{name}'. The papers are: {names}.")
     return found
 
 
@@ -51,24 +54,28 @@ def reproduce(
     done: dict[str, dict[Any, Any]] = {name: {} for name in papers}
     pages = {}
     on_job(0, len(jobs))
-    for count, ((name, key), result) in enumerate(_results(jobs, workers), 1):
-        done[name][key] = result
-        keys = [key for paper, key in jobs if paper == name]
-        if len(done[name]) == len(keys):
-            pages[name] = modules[name].page({key: done[name].pop(key) for key in keys})
-            _write(name, pages[name], out, size, force)
-        on_job(count, len(jobs))
+    with contextlib.closing(_results(jobs, workers)) as results:
+        for count, ((name, key), result) in enumerate(results, 1):
+            done[name][key] = result
+            keys = [key for paper, key in jobs if paper == name]
+            if len(done[name]) == len(keys):
+                pages[name] = modules[name].page({key: done[name].pop(key) for key in keys})
+                _write(name, pages[name], out, size, force)
+            on_job(count, len(jobs))
     return {name: pages[name] for name in papers}
 
 
-def _results(jobs: "Jobs", workers: int | None) -> Iterator[tuple[Any, Any]]:
+def _results(jobs: "Jobs", workers: int | None) -> Generator[tuple[Any, Any], None, None]:
     workers = min(workers or min(os.cpu_count() or 1, _MOST_WORKERS), len(jobs))
     if workers == 1:
         yield from ((key, job()) for key, job in jobs.items())
         return
     # Threads would only fight over the cores, and count as CPU time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    others, no_ctrl_c = set(multiprocessing.active_children()), (signal.SIGINT, signal.SIG_IGN)
+    pool = ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), signal.signal, no_ctrl_c
+    )
     try:
         keys = {pool.submit(job): key for key, job in jobs.items()}
         for future in as_completed(keys):
@@ -78,7 +85,10 @@ def _results(jobs: "Jobs", workers: int | None) -> Iterator[tuple[Any, Any]]:
             "a worker died, perhaps for lack of memory. Try --workers 1."
         ) from None
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        # After Ctrl-C or an error, the pool itself would wait for the jobs under way.
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        pool.shutdown(cancel_futures=True)
 
 
 def _earlier_papers(out: Path, papers: Sequence[str], force: bool) -> dict[str, Any]:
@@ -103,7 +113,7 @@ def _write(name: str, page: "PaperPage", out: Path, size: "Size", force: bool) -
             stem = re.sub(r"\W+", "-", panel.title.partition(":")[0].casefold()).strip("-")
             write_csv([panel.table], out / name / f"{stem}.csv")
     rows = (
-        (e.figure, e.source, e.shown, f"{e.ours:g}", "yes" if e.holds else "NO")
+        (e.figure, e.source, e.shown, e.ours_shown, "yes" if e.holds else "NO")
         for e in page.matches
     )
     held = sum(each.holds for each in page.matches)

@@ -7,7 +7,7 @@ import networkx as nx
 import pandapower as pp
 import pytest
 
-from mosaik_dcop import InfeasibleError, InputError, MosaikDcopError, solve
+from mosaik_dcop import InputError, MosaikDcopError, solve
 from mosaik_dcop.readers.bundled import bundled
 from mosaik_dcop.readers.documents import read_json
 
@@ -67,14 +67,15 @@ def brute_force(problem, operation_kw):
     return best
 
 
-@pytest.mark.parametrize("operation_kw", [0.01, 6.3])
+@pytest.mark.parametrize("operation_kw", [0, 0.01, 6.3])
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_the_plan_is_the_best_by_eq_4(algorithm, operation_kw):
     for problem in map(random_feeder, range(12)):
         options = ALGORITHMS[algorithm] | {"algorithm": algorithm, "operation_kw": operation_kw}
         solution, best = solve(problem, **options), brute_force(problem, operation_kw)
-        # `derived` takes half an operation for no gain.
-        assert best - 0.5 * operation_kw * (algorithm == "derived") - 1e-6 <= solution.objective
+        assert solution.objective == pytest.approx(
+            best, abs=0.021 * (algorithm == "derived") + 1e-6
+        )
         assert solution.objective <= best + 1e-6 <= solution.bound + 2e-6
 
 
@@ -137,8 +138,16 @@ def test_a_fault_darkens_all_that_no_switch_parts_from_it(algorithm):
     problem = feeder(nodes, [source("a", 9, True)], lines)
     assert solve(problem, algorithm=algorithm).plan["served"] == ["a", "d"]
     lines[2]["faulted"] = True
-    with pytest.raises(InfeasibleError, match="no source is left"):
-        solve(problem, algorithm=algorithm)
+    dark = solve(problem, algorithm=algorithm)
+    assert dark.plan["served"] == [] and "all stays dark" in dark.notes[0]
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize(("operation_kw", "objective"), [(80, 10), (89, 1), (91, 0), (1e9, 0)])
+def test_a_tie_closes_for_any_gain_over_a_large_lambda(algorithm, operation_kw, objective):
+    nodes, lines = [{"id": "a"}, {"id": "b", "p_kw": 90}], [line("a", "b", switch="open")]
+    problem = feeder(nodes, [source("a", 100, True)], lines)
+    assert solve(problem, algorithm=algorithm, operation_kw=operation_kw).objective == objective
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -165,7 +174,7 @@ def test_the_reduction_folds_laterals_and_keeps_loops_and_sources():
         ([line("a", "x")], {}, r"lines\[0\].to: there is no node 'x'"),
         ([line("a", "b", switch="none")] * 2, {}, r"lines\[1\]: closes a loop"),
         ([], {"power_factor": 0.9}, "power_factor is an option of the algorithm no-good"),
-        ([], {"operation_kw": 0}, "operation_kw"),
+        ([], {"operation_kw": -1}, "operation_kw"),
     ],
 )
 def test_bad_input_is_refused_by_name(lines, options, message):

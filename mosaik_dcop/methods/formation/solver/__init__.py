@@ -24,6 +24,8 @@ def solve(problem: Problem, options: Options, links: Links | None = None) -> Sol
     budget = Budget(options.gap, nodes=20_000, seconds=300)
     planner = functools.partial(form_microgrids, allow_dark=options.allow_dark, budget=budget)
     entries = {name: entry for entry, name in enumerate(feeder.state_names())}
+    for one, other in (line.ends for line in feeder.lines):
+        entries.setdefault(f"{other}-{one}.switch", entries[f"{one}-{other}.switch"])
     for name in options.trace:
         if name not in entries:
             raise InputError(f"trace: there is no reading '{name}'. {nearest_name(name, entries)}")

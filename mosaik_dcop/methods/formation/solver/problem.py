@@ -119,7 +119,8 @@ class Options(Section):
     or switch codes. By default it stops once rounding gives the exact readings."""
     trace: tuple[str, ...] = ()
     """Readings whose estimate is recorded at each agent in each iteration of a consensus:
-    `NODE.p_kw`, `NODE.q_kvar`, `NODE.switch` or `FROM-TO.switch`."""
+    `NODE.p_kw`, `NODE.q_kvar`, `NODE.switch` or `FROM-TO.switch`. A switch is 1 if it is free, 0
+    if stuck closed, and −1 if open."""
 
     @model_validator(mode="after")
     def _has_a_consensus(self) -> Self:

@@ -20,6 +20,6 @@ class PartitioningSettings(Section):
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
     """With `cuts: no-good`, the paper's pf: an island's `p_max_mw` must cover its active demand
     divided by this. By default P and Q are balanced apart."""
-    operation_mw: Annotated[float, Field(ge=1e-9)] | None = None
+    operation_mw: Annotated[float, Field(ge=0, le=1e6)] | None = None
     """The paper's λ: the weighted MW that a plan gives up to save one switching operation. By
     default at most 1 % of the least valuable load."""

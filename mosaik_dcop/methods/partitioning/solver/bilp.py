@@ -31,11 +31,13 @@ _HIGHS_OPTIONS = {
 
 
 class Bilp:
-    """The MILP. Its objective's unit is one switching operation, or `operation_worth` of load."""
+    """The MILP. Its objective counts in `unit_worth`, which by default is λ."""
 
     def __init__(self, problem: PartitionProblem) -> None:
         self.problem, self.milp = problem, MeteredMilp(**_HIGHS_OPTIONS)
-        self.operation_worth = problem.operation_worth or _operation_worth(problem.loads.worth)
+        self.unit_worth, given = _operation_worth(problem.loads.worth), problem.operation_worth
+        self.operation_worth = self.unit_worth if given is None else given
+        self._per_operation = self.operation_worth / self.unit_worth
         self.gains: dict[int, float] = defaultdict(float)
         self.balance: dict[tuple[int, int], Expression] = defaultdict(list)
         """What flows into each vertex, for P (0) and Q (1)."""
@@ -98,7 +100,7 @@ class Bilp:
     def worth_bound(self, objective_bound: float) -> float:
         """The most weighted load that a partition can serve, from a bound on the objective."""
         costs = -sum(min(gain, 0) for gain in self.gains.values())
-        most = (objective_bound + costs) * self.operation_worth
+        most = (objective_bound + costs) * self.unit_worth
         return float(min(most, self.problem.loads.worth.sum()))
 
     def _binaries(self, count: int) -> np.ndarray:
@@ -148,7 +150,7 @@ class Bilp:
                     share = milp.variable(0, 1)
                     milp.row([(share, 1), (connected, -1)], high=0)
                     milp.row([(share, 1), (connected, -least)], low=0)
-            self.gains[share] += loads.worth[load] / self.operation_worth  # Eq. 4, first term
+            self.gains[share] += loads.worth[load] / self.unit_worth  # Eq. 4, first term
             self.balance[vertex, 0].append((share, -loads.demand_pu[load].real))
             self.balance[vertex, 1].append((share, -loads.demand_pu[load].imag))
             shares.append(share)
@@ -166,8 +168,8 @@ class Bilp:
         for source, vertex in enumerate(sources.vertex):
             forms, follows = self.forms[source], self.follows[source]
             milp.row([(forms, 1), (follows, 1), (self._live_at(vertex), -1)], high=0)  # Eq. 7
-            self.gains[forms] -= sources.form_cost[source]
-            self.gains[follows] -= sources.follow_cost[source]
+            self.gains[forms] -= self._per_operation * sources.form_cost[source]
+            self.gains[follows] -= self._per_operation * sources.follow_cost[source]
             for part in range(2):
                 self.output[source, part] = output = milp.variable(-np.inf)
                 self.balance[vertex, part].append((output, 1))
@@ -230,7 +232,7 @@ class Bilp:
                     terms = [(opens, 1), *self.closed_terms(section), (self._live_at(end), -1)]
                     self.milp.row(terms, low=0)
             for change in changes:
-                self.gains[change] -= sections.operations[section]
+                self.gains[change] -= self._per_operation * sections.operations[section]
 
     def _balances(self) -> list[tuple[tuple[int, int], Expression]]:
         return [
@@ -241,7 +243,7 @@ class Bilp:
 
 
 def _operation_worth(worth: np.ndarray) -> float:
-    """λ of Eq. 4: small beside any load, but not so small that HiGHS cannot see it."""
+    """The default λ of Eq. 4: small beside any load, but not so small that HiGHS cannot see it."""
     worth = worth[worth > 0]
     if not len(worth):
         return 1.0

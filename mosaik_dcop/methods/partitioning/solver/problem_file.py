@@ -57,7 +57,7 @@ class SectionEntry(Section):
 class Problem(ProblemFile):
     """Split a feeder into radial islands that serve the most weighted load."""
 
-    kind: Literal["partitioning"] = "partitioning"
+    kind: Literal["partitioning"]
     """Selects this solver."""
     kv: float = Field(gt=0)
     """Rated line-to-line voltage, which one source of each island holds."""
@@ -87,7 +87,7 @@ class Problem(ProblemFile):
 class Options(Section):
     algorithm: Literal["derived", "no-good"] = "derived"
     """`derived` has the power flow inside the model. `no-good` is the paper's loop."""
-    operation_kw: float | None = Field(None, ge=1e-6)
+    operation_kw: float | None = Field(None, ge=0, le=1e9)
     """The paper's λ: the weighted kW that a plan gives up to save one switching operation. By
     default at most 1 % of the least valuable load."""
     loss_factor: float = Field(1.05, ge=1, le=2)

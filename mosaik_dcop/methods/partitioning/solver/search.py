@@ -49,7 +49,7 @@ class PartitionSearch:
         self.problem = problem
         self.bilp = bilp = Bilp(problem)
         self.physics = BranchFlowRows(bilp)
-        worth = problem.loads.worth[problem.loads.worth > 0] / bilp.operation_worth
+        worth = problem.loads.worth[problem.loads.worth > 0] / bilp.unit_worth
         self.resolution = max(min(_GAP * worth.sum(), worth.min(initial=np.inf) / 2), _LEAST_GAIN)
         """Scores closer than this count as equal. It is less than any one load is worth."""
         self._coarse_gap = min(_ROUGH * self.resolution, worth.min(initial=np.inf))

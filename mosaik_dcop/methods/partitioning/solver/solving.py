@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_dcop.agents import Links, Traffic
-from mosaik_dcop.errors import InfeasibleError, MosaikDcopError
+from mosaik_dcop.errors import MosaikDcopError
 from mosaik_dcop.methods.milp import Budget
 from mosaik_dcop.methods.partitioning.solver.bilp import Bilp
 from mosaik_dcop.methods.partitioning.solver.flow import BranchFlow, branch_flow
@@ -21,19 +21,20 @@ from mosaik_dcop.methods.solution import Solution
 
 _ROUNDING_PU = 1e-6
 _SHARING_PASSES = 4
+_NO_SOURCE = "all stays dark: there is no source, or each is in a faulted zone"
 
 
 def solve(problem: Problem, options: Options, links: Links | None = None) -> Solution:
     """The method is central, so `links` do not matter."""
     part = healthy_part(problem, options.operation_kw)
     if not len(part.sources):
-        raise InfeasibleError("no source is left: there is none, or each is in a faulted zone")
+        return Solution(options.algorithm, 0.0, 0.0, _dark_plan(), Traffic(), notes=(_NO_SOURCE,))
     budget = Budget(nodes=options.nodes, seconds=options.time_limit_s)
     if options.algorithm == "no-good":
         return _by_no_good_cuts(part, options, budget)
     search = PartitionSearch(part.problem, budget)
     if (best := search.improve(search.first(None))) is None:
-        raise MosaikDcopError("partitioning found no plan within its budget. Raise nodes.")
+        raise _no_plan(search.timed_out)
     plan = _described(part, best.partition, branch_flow(part.problem, best.partition))
     return _solution(options, search.bilp, search.bound, search.timed_out, plan)
 
@@ -46,7 +47,7 @@ def _by_no_good_cuts(part: HealthyPart, options: Options, budget: Budget) -> Sol
         answer = bilp.milp.solve(budget)
         solved, timed_out = time.perf_counter(), timed_out or answer.timed_out
         if answer.values is None:
-            raise MosaikDcopError("partitioning found no plan within its budget. Raise nodes.")
+            raise _no_plan(answer.timed_out)
         reduced = bilp.partition(answer.values)
         partition, flow = _sharing_load(part.problem, main_line.projected(reduced))
         plan, violations = _described(part, partition, flow), _violations(part, flow)
@@ -64,6 +65,17 @@ def _by_no_good_cuts(part: HealthyPart, options: Options, budget: Budget) -> Sol
         f"{violations[0]}. A cut removes only one plan: raise iterations, or use the "
         "algorithm 'derived'."
     )
+
+
+def _no_plan(timed_out: bool) -> MosaikDcopError:
+    option = "time_limit_s" if timed_out else "nodes"
+    return MosaikDcopError(f"partitioning found no plan within its budget. Raise {option}.")
+
+
+def _dark_plan() -> dict[str, Any]:
+    plan: dict[str, Any] = {"weighted_kw": 0.0, "operations": 0}
+    plan |= {key: [] for key in ("switched", "closed", "served")}
+    return plan | {key: {} for key in ("infeed_share", "microgrid", "generation", "voltage_pu")}
 
 
 def _sharing_load(
@@ -154,7 +166,8 @@ def _solution(
     objective = plan["weighted_kw"] - bilp.operation_worth * plan["operations"]
     # The programme rewards each source that keeps running, where the objective charges a stop.
     running = (bilp.problem.sources.follow_cost < 0).sum()
-    bound = min(bilp.operation_worth * (score_bound - running), bilp.problem.loads.worth.sum())
+    bound = bilp.unit_worth * score_bound - bilp.operation_worth * running
+    bound = min(bound, bilp.problem.loads.worth.sum())
     notes = ("the time limit struck; another run may give another plan",) * timed_out
     bound = max(objective, float(bound))
     return Solution(options.algorithm, objective, bound, plan, Traffic(), notes=notes)

@@ -111,13 +111,21 @@ class Options(Section):
     weight is below 1. `d2adp-plus` rounds nothing, and limits the length of its tables."""
     cut_lines: CutLineRule = "either"
     """Which cut lines `d2adp`'s feeder trees may cross: those over which both regions send power
-    the same way (`agreed`), one does and the other does not oppose it (`unopposed`), or one does
-    whatever the other says (`either`)."""
+    the same way (`agreed`, the rule in the paper's text), one does and the other does not oppose
+    it (`unopposed`), or one does whatever the other says (`either`)."""
     milp_vertices: int | None = Field(default=None, ge=0)
     """A region with more vertices solves its LP relaxation in place of its MILP, which is far
     quicker and still gives a bound. By default 40 for `d2adp-plus`, and no limit for `d2adp`."""
     time_limit_s: float = Field(default=120, gt=0)
     """A backstop for each call of HiGHS. The solution has a note if it strikes."""
+
+    @model_validator(mode="after")
+    def _are_read(self) -> Self:
+        if "cut_lines" in self.model_fields_set and self.algorithm != "d2adp":
+            raise ValueError("cut_lines is an option of the algorithm d2adp; set that too")
+        if self.milp_vertices is not None and self.algorithm == "central":
+            raise ValueError("milp_vertices has no effect on the algorithm central")
+        return self
 
 
 def _refuse_negative(owner: str, **amounts: float) -> None:
