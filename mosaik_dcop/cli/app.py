@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import sys
 import warnings
 from functools import partial
@@ -52,6 +53,8 @@ def main() -> None:
     warnings.showwarning = partial(_show_warning, set())
     # The libraries make a million lasting objects, which the collector would walk again and again.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' names, on a terminal with ASCII alone
+        sys.stdout.reconfigure(errors="backslashreplace")
     atexit.register(gc.freeze)
     try:
         app()

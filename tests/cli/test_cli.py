@@ -1,3 +1,4 @@
+import io
 import json
 import signal
 import subprocess
@@ -94,3 +95,12 @@ def test_a_stopped_process_leaves_whole_steps(tmp_path, stop):
     results = mosaik_dcop.load_results(tmp_path / "out")
     assert not results.complete
     assert len(results.buses) == 33 * len(results.times) > 0
+
+
+def test_solve_prints_any_name_on_an_ascii_terminal(cli, tmp_path, monkeypatch):
+    problem = {"kind": "islanding", "critical_weight": 1, "nodes": [{"id": "Süd"}]}
+    (tmp_path / "own.json").write_text(json.dumps(problem), encoding="utf-8")
+    terminal = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    assert cli("solve", "own.json")[0] == 0
+    assert rb"S\xfcd" in terminal.buffer.getvalue()

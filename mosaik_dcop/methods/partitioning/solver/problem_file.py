@@ -22,7 +22,7 @@ class VertexEntry(Section):
     """It stays dark, with all that no switch parts from it."""
 
 
-class SourceEntry(Section):
+class SupplyEntry(Section):
     node: str
     """Where it stands. Several sources may share an island."""
     p_max_kw: float = Field(gt=0)
@@ -65,7 +65,7 @@ class Problem(ProblemFile):
     """How far a voltage may lie from the rated one, per unit."""
     nodes: tuple[VertexEntry, ...] = Field(min_length=1)
     """The nodes, each with its load."""
-    sources: tuple[SourceEntry, ...]
+    sources: tuple[SupplyEntry, ...]
     """The substation, ties to other feeders, and generators. At most one per node."""
     lines: tuple[SectionEntry, ...]
     """The lines. Every loop needs a switch."""
