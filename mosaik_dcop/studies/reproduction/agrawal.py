@@ -117,7 +117,7 @@ def page(done: Done) -> PaperPage:
             "Table 3, DPOP": "Ours is DPOP on a whole flow for each line, not the PSR-DPOP of "
             "Kumar et al. The loops of our Large share no line, which keeps its tables small.",
             "Table 4": f"{_distance(runs, True)} Each layer solves its LP relaxation, since HiGHS "
-            "takes seconds for one layer's MILP. The bound holds, but the trees are poorer.",
+            "takes seconds for one layer's MILP. The bound still holds.",
             "Fig. 3": "The curves are the best plan and the best bound so far.",
             "Fig. 4": "The paper's CPLEX reaches 85% (a), and D²ADP's own share (b), about as fast "
             "as D²ADP. We give HiGHS a time limit, and show the share that it has by then.",

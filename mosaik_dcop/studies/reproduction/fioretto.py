@@ -178,7 +178,8 @@ def _table_1(cells: dict[Any, list[_Instance]], quality: dict[Any, tuple[float, 
     header += "|Speed-up, ours|Quality, paper|Quality, ours|Ours / proven bound|Instances solved"
     about = (
         "Means over the instances. Quality is a share of each one's best window. The bound is "
-        f"for all 12 periods at once, and at most {_BOUND_GAP:.0%} above the optimum."
+        "for all 12 periods at once, and may lie several per cent above the optimum. Speed-ups "
+        "are the ratios of the times."
     )
     return Panel("Table 1: runtime and quality", about, table=table(header, rows))
 

@@ -195,7 +195,7 @@ async def _extract_feeder_trees(
 
     Growing the trees from the sources drops those under a relay node, and loops through several
     regions, which no single region can see. An LP's flows form no trees, so with `totals` the
-    trees follow the largest.
+    trees follow the largest, and may take the region's idle lines too.
     """
     region = agent.region
     ours = {arc: flow for arc, flow in response.flows.items() if flow and arc in region.peers}
@@ -203,7 +203,9 @@ async def _extract_feeder_trees(
     crossed = ours.keys() & theirs if rule == "agreed" else ours.keys() | theirs
     if rule == "unopposed":
         crossed = {arc for arc in crossed if arc ^ 1 not in crossed}
-    flows = {arc: flow for arc, flow in response.flows.items() if arc not in region.peers}
+    idle = [number for number, arc in region.arcs.items() if totals and arc.capacity > 0]
+    flows = dict.fromkeys(idle, 0.0) | response.flows
+    flows = {arc: flow for arc, flow in flows.items() if arc not in region.peers}
     flows |= {arc: max(ours.get(arc, 0.0), theirs.get(arc, 0.0)) for arc in crossed}
     lengths = _lengths_along(flows, region, totals) if totals else dict.fromkeys(flows, 1.0)
     return await grow(agent, list(region.supply), lengths)
