@@ -126,6 +126,12 @@ class Network:
         return Graph.from_pairs(len(self.nodes), ((edge.one, edge.other) for edge in self.edges))
 
     @cached_property
+    def reaches_external_grid(self) -> np.ndarray:
+        """Per node, whether some choice of switches joins it to one."""
+        part = self.graph.components()
+        return np.isin(part, part[[unit.node for unit in self.units if unit.external]])
+
+    @cached_property
     def edge_z_pu(self) -> np.ndarray:
         return np.array([edge.z_pu for edge in self.edges], complex)
 

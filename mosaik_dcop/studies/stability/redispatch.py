@@ -10,7 +10,7 @@ from mosaik_dcop.methods.dispatch.loop.costs import is_store
 from mosaik_dcop.methods.dispatch.loop.method import Dispatch
 from mosaik_dcop.plant.checks import Checks, widened
 from mosaik_dcop.plant.frequency.islands import StepDynamics
-from mosaik_dcop.protocol import Conditions, Mode, Observation, Plan, plan_key
+from mosaik_dcop.protocol import Conditions, Flow, Mode, Observation, Plan, plan_key
 from mosaik_dcop.studies.stability.schedule import Schedule
 
 
@@ -38,17 +38,16 @@ class Redispatch:
         """Find new set-points. Returns by how many MW they move each source off the schedule."""
         schedule, model, operation = self._schedule, self._model, self._schedule.plant.operation
         stated = self._checks.normal_limits if measured.healthy else self._checks.emergency_limits
-        flows = now.flow, operation.settle(now.plan, measured)[1]
+        as_scheduled = operation.settle(now.plan, measured)
         # No branch or bus may end up worse than the schedule leaves it, under either load.
-        limits = widened(stated, flows[1], flows[0])
+        limits = widened(stated, as_scheduled[1], now.flow)
         shown = self._near_schedule(now, measured)
 
-        def observe(plan: Plan) -> Observation:
-            plan, flow = operation.settle(plan, measured)
+        def observe(plan: Plan, flow: Flow) -> Observation:
             violations = self._checks.violations(plan, flow, measured, limits, limits)
             return Observation(0, shown, plan, flow, limits, violations)
 
-        method, seen = Dispatch(model, schedule.redispatch_settings), observe(now.plan)
+        method, seen = Dispatch(model, schedule.redispatch_settings), observe(*as_scheduled)
         # Ramps count from this run's own last set-points.
         last_mw = self.on(before).source_p_mw
         start_mw = np.where(np.isnan(last_mw), now.flow.source_mva.real, last_mw)
@@ -60,7 +59,8 @@ class Redispatch:
             if proposal is None or proposal.plan is None:
                 break
             if tried is None or plan_key(proposal.plan) != tried:
-                seen, tried = observe(proposal.plan), plan_key(proposal.plan)
+                seen = observe(*operation.settle(proposal.plan, measured))
+                tried = plan_key(proposal.plan)
             best = seen if seen.accepted else best
             try:
                 proposal = proposals.send(seen)

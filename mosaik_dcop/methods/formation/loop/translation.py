@@ -167,9 +167,7 @@ def _runs_normally(network: Network, unit: Unit) -> bool:
 
 def _follower_mva(network: Network, unit: Unit) -> complex:
     """The most that a unit makes in another's microgrid: as usual if the external grid is near."""
-    part = network.graph.components()
-    is_near = any(each.external and part[each.node] == part[unit.node] for each in network.units)
-    if _runs_normally(network, unit) and is_near:
+    if _runs_normally(network, unit) and network.reaches_external_grid[unit.node]:
         return complex(min(unit.own_mva.real, unit.p_max_mw), unit.own_mva.imag)
     if not math.isfinite(unit.p_max_mw):
         return unit.own_mva
