@@ -273,6 +273,10 @@ def plan_key(plan: Plan) -> bytes:
     return b"".join((np.asarray(value, float) + 0.0).tobytes() for value in vars(plan).values())
 
 
+def source_buses(model: GridModel) -> np.ndarray:
+    return np.array([source.bus for source in model.sources], int)
+
+
 def bus_graph(model: GridModel) -> Graph:
     """The buses as nodes, and all branches as edges."""
     return Graph(len(model.buses), model.branches.from_bus, model.branches.to_bus)

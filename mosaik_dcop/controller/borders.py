@@ -18,6 +18,7 @@ from mosaik_dcop.protocol import (
     Observation,
     Plan,
     Violation,
+    source_buses,
 )
 
 
@@ -54,7 +55,7 @@ class GroupScope:
 
     @property
     def has_source(self) -> bool:
-        buses = [source.bus for source in self._full_model.sources]
+        buses = source_buses(self._full_model)
         return bool((self.scope[buses] & self._conditions.source_available).any())
 
     def view(self, seen: Observation) -> Observation:

@@ -15,6 +15,7 @@ from mosaik_dcop.protocol import (
     Observation,
     Plan,
     Violation,
+    source_buses,
 )
 from mosaik_dcop.topology.shedding import shed
 
@@ -62,9 +63,7 @@ def _with_load_shed(model: GridModel, seen: Observation, factor: float) -> Plan 
         if infeed_mw > 0:
             infeed_share[infeeds] *= max(1 - abs(excess_mw) / infeed_mw, 0)
         elif sign < 0:
-            mode[area[[source.bus for source in model.sources]] & (mode == Mode.FOLLOWING)] = (
-                Mode.OFF
-            )
+            mode[area[source_buses(model)] & (mode == Mode.FOLLOWING)] = Mode.OFF
         loads = np.flatnonzero(area[model.loads.bus] & can_shed)
         loads = loads[np.lexsort((flow.vm_pu[model.loads.bus[loads]], model.loads.priority[loads]))]
         left, _ = shed(loads, excess_mw - infeed_mw, load_share, flow.load_mva.real, all_critical)
@@ -125,5 +124,5 @@ def _with_islands_off(model: GridModel, seen: Observation) -> Plan:
         & ~fed[model.branches.from_bus[model.switches.branch]],
         load_share=seen.plan.load_share * ~fed[model.loads.bus],
         infeed_share=seen.plan.infeed_share * ~fed[model.infeeds.bus],
-        source_mode=seen.plan.source_mode * ~troubled[[source.bus for source in model.sources]],
+        source_mode=seen.plan.source_mode * ~troubled[source_buses(model)],
     )

@@ -8,7 +8,15 @@ from mosaik_dcop.controller.fallback import make_safe
 from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.controller.staging.search import next_stage
-from mosaik_dcop.protocol import Decider, Economics, EnergyPlan, GridModel, Observation, Plan
+from mosaik_dcop.protocol import (
+    Decider,
+    Economics,
+    EnergyPlan,
+    GridModel,
+    Observation,
+    Plan,
+    source_buses,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +37,7 @@ class Pending:
         """`standing`, changed by the groups that are done by then; None if they change nothing."""
         done = self.arrival_s < before_s
         branches = done[model.branches.from_bus] | done[model.branches.to_bus]
-        sources = done[[source.bus for source in model.sources]]
+        sources = done[source_buses(model)]
         done_with = {
             "switch_closed": branches[model.switches.branch],
             "load_share": done[model.loads.bus],

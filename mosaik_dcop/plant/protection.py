@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_dcop.plant.events import Incident
-from mosaik_dcop.protocol import End, GridModel, Plan
+from mosaik_dcop.protocol import End, GridModel, Plan, source_buses
 
 FREE = -1
 """In `switch_forced` and `load_forced`: the controller may set it."""
@@ -70,7 +70,7 @@ class Protection:
             bus_faulted=hit["bus"],
             branch_faulted=branch_faulted,
             branch_broken=hit["branch"],
-            source_failed=hit["source"] | hit["bus"][[source.bus for source in model.sources]],
+            source_failed=hit["source"] | hit["bus"][source_buses(model)],
             switch_forced=forced["switch"],
             load_forced=forced["load"],
             healthy=not (faults or misplaced),

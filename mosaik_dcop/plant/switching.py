@@ -3,7 +3,7 @@
 import numpy as np
 
 from mosaik_dcop.plant.step_state import Action
-from mosaik_dcop.protocol import GridModel, Mode, Plan
+from mosaik_dcop.protocol import GridModel, Mode, Plan, source_buses
 
 
 def switch_actions(
@@ -31,7 +31,7 @@ def switching_order(model: GridModel, before: Plan, after: Plan, cause: str) -> 
     switched = switch_actions(model, before, after, cause, cause)
     if not switched and np.array_equal(before.source_mode, after.source_mode):
         return []
-    bus = np.array([source.bus for source in model.sources], int)
+    bus = source_buses(model)
     part = model.parts(model.conducting(before.switch_closed & after.switch_closed))[bus]
     keeps_forming = (before.source_mode == Mode.FORMING) & (after.source_mode == Mode.FORMING)
     ran, runs = before.source_mode != Mode.OFF, after.source_mode != Mode.OFF

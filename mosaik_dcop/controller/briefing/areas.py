@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_dcop.controller.briefing.followers import Followers
-from mosaik_dcop.protocol import GridModel, Mode, Observation
+from mosaik_dcop.protocol import GridModel, Mode, Observation, source_buses
 
 
 class Areas:
     def __init__(self, model: GridModel, seen: Observation) -> None:
         self._model, self._seen, now = model, seen, seen.conditions
         self.of_bus = model.parts(model.conducting(now.switch_forced != 0) & ~now.branch_faulted)
-        self._of_source = self.of_bus[[source.bus for source in model.sources]]
+        self._of_source = self.of_bus[source_buses(model)]
         self._is_external = np.array([source.external for source in model.sources], bool)
 
     def total(self, by_source: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mosaik_dcop.protocol import Elements, GridModel, Mode, Observation, Plan
+from mosaik_dcop.protocol import Elements, GridModel, Mode, Observation, Plan, source_buses
 
 _CHARGING_PRIORITY = 0.05
 """As a share of the lowest priority."""
@@ -22,7 +22,7 @@ class Followers:
 
     def __init__(self, model: GridModel, leader: np.ndarray, output_mw: np.ndarray) -> None:
         self._model, self._leader = model, leader
-        self._bus = np.array([source.bus for source in model.sources], int)
+        self._bus = source_buses(model)
         self._follows = (leader >= 0) & (leader != np.arange(len(leader)))
         self._feeding = np.flatnonzero(self._follows & (output_mw > 0))
         self._charging = np.flatnonzero((leader >= 0) & (output_mw < 0))

@@ -16,7 +16,7 @@ from mosaik_dcop.controller.energy.sites import Stakes
 from mosaik_dcop.controller.energy.tied_loads import find_reach
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.market import LoadState
-from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
+from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan, source_buses
 
 Switch = Callable[[Sequence[Brief]], Dialogue[Trial]]
 """Runs the method under each brief in turn until one is met, and gives the best plan."""
@@ -26,7 +26,7 @@ class EnergyPlanner:
     def __init__(self, model: GridModel, markets: Markets, calm: Calm, can_switch: bool) -> None:
         assert model.stores is not None
         self._model, self._markets, self._calm = model, markets, calm
-        self._source_bus = np.array([source.bus for source in model.sources], int)
+        self._source_bus = source_buses(model)
         self._is_external = np.array([source.external for source in model.sources], bool)
         self._is_limited = ~np.isnan(model.stores.capacity_mwh)
         self._has_tied_loads = not model.loads.switchable.all()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_dcop.controller.communication import NOBODY
-from mosaik_dcop.protocol import GridModel, Observation, Outlook
+from mosaik_dcop.protocol import GridModel, Observation, Outlook, source_buses
 from mosaik_dcop.topology.graph import Graph
 
 
@@ -34,7 +34,7 @@ def find_clusters(
     """
     assert model.stores is not None
     one, other, former = model.branches.from_bus, model.branches.to_bus, seen.flow.bus_island
-    source_bus = np.array([source.bus for source in model.sources], int)
+    source_bus = source_buses(model)
     is_external = np.array([source.external for source in model.sources], bool)
     can_talk = (group_of_bus[one] == group_of_bus[other]) & (group_of_bus[one] != NOBODY)
     areas = np.array([model.parts(usable & can_talk) for usable in outlook.branch_usable])

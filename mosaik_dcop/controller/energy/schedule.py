@@ -8,7 +8,7 @@ from networkx.utils import UnionFind
 from mosaik_dcop.agents import Traffic
 from mosaik_dcop.controller.briefing.brief import Brief
 from mosaik_dcop.controller.briefing.followers import Followers
-from mosaik_dcop.protocol import EnergyPlan, GridModel, Mode, Observation, Plan
+from mosaik_dcop.protocol import EnergyPlan, GridModel, Mode, Observation, Plan, source_buses
 
 _LEEWAY = 0.05
 """A method may have the sources exceed the plan by this share of the load, for its losses."""
@@ -22,7 +22,7 @@ class EnergySchedule:
 
     def __init__(self, model: GridModel, seen: Observation) -> None:
         self._model, self._now = model, seen.conditions
-        self._source_bus = np.array([source.bus for source in model.sources], int)
+        self._source_bus = source_buses(model)
         self.pool_of_bus = np.full(len(model.buses), -1)
         self.bus_price_per_mwh, self.bus_horizon_h = np.full((2, len(model.buses)), np.nan)
         self.load_share, self.infeed_share = np.ones(len(model.loads)), np.ones(len(model.infeeds))

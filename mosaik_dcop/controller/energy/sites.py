@@ -18,7 +18,7 @@ from mosaik_dcop.market import (
     SiteSource,
     run_market,
 )
-from mosaik_dcop.protocol import GridModel, Mode, Observation, Outlook
+from mosaik_dcop.protocol import GridModel, Mode, Observation, Outlook, source_buses
 from mosaik_dcop.reduction.network import site_names
 from mosaik_dcop.topology.graph import named_components
 
@@ -44,7 +44,7 @@ class Sites:
         self._first_bus = np.unique(self._zone, return_index=True)[1]
         names = site_names(model)
         self._names = [names[bus] for bus in self._first_bus]
-        self._source_bus = np.array([source.bus for source in model.sources], int)
+        self._source_bus = source_buses(model)
         self._loads, self._sources = map(self._by_zone, (model.loads.bus, self._source_bus))
         branches = model.branches
         ends = np.sort(self._zone[np.c_[branches.from_bus, branches.to_bus][branches.in_service]])
@@ -96,7 +96,7 @@ class Sites:
         infeed_share, prices = np.full((2, len(self._names)), np.nan)
         for zone in (each for each in zones if terms.island[pool_of_zone[each], 0] >= 0):
             result, ours = outcome.results[self._names[zone]], self._loads[zone]
-            schedule.load_share[ours] = result.load_share[: len(ours)] * stakes.load_most[ours]
+            schedule.load_share[ours] = result.load_share * stakes.load_most[ours]
             schedule.source_mw[sources[zone]] = [each[0] for each in result.source_mw]
             schedule.forms[sources[zone]] = result.forms
             schedule.runs[sources[zone]] = outlook.source_available[sources[zone], 0]

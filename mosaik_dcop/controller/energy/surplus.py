@@ -8,14 +8,14 @@ from mosaik_dcop.controller.energy.pools import on_grid, outlook_of
 from mosaik_dcop.controller.energy.schedule import EnergySchedule
 from mosaik_dcop.controller.energy.sites import firm_loads
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
-from mosaik_dcop.protocol import GridModel, Mode, Observation
+from mosaik_dcop.protocol import GridModel, Mode, Observation, source_buses
 
 
 class SurplusCharging:
     def __init__(self, model: GridModel, markets: Markets) -> None:
         assert model.stores is not None
         self._model, self._markets, self._recharges = model, markets, model.stores.recharges
-        self._source_bus = np.array([source.bus for source in model.sources], int)
+        self._source_bus = source_buses(model)
 
     def is_due(self, seen: Observation) -> bool:
         return bool(self._has_surplus(seen).any())

@@ -9,7 +9,7 @@ from mosaik_dcop.controller.method import Proposal
 from mosaik_dcop.controller.rounds import Dialogue, Rounds, Trial
 from mosaik_dcop.controller.staging.sizes import LoadSizes
 from mosaik_dcop.controller.staging.transition import Transition
-from mosaik_dcop.protocol import DYNAMIC_KINDS, Mode, Observation, Violation, plan_key
+from mosaik_dcop.protocol import DYNAMIC_KINDS, Mode, Observation, Violation, plan_key, source_buses
 
 STAGING_ROUNDS = 12
 _CLOSE_ENOUGH = 0.1
@@ -70,7 +70,7 @@ def with_idle_sources(rounds: Rounds, goal: Trial, sizes: LoadSizes) -> Dialogue
     """The goal, with all sources running in each island that has a load too large for the rest."""
     model, island, mode = rounds.model, goal.seen.flow.bus_island, goal.seen.plan.source_mode
     assert model.staging is not None
-    of_source, of_load = island[[s.bus for s in model.sources]], island[model.loads.bus]
+    of_source, of_load = island[source_buses(model)], island[model.loads.bus]
     running_mw = np.where(mode != Mode.OFF, model.staging.source_step_mw, 0)
     step_mw = np.bincount(of_source + 1, running_mw, len(mode) + 1)[of_load + 1]
     is_new = served_share(model, goal.seen) > served_share(model, rounds.standing.seen)

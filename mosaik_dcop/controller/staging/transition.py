@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan
+from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan, source_buses
 from mosaik_dcop.topology.graph import Graph
 
 
@@ -26,7 +26,7 @@ class Transition:
     ) -> None:
         self._model, self._standing, self._goal, self._falls = model, standing, goal, falls
         self.inside = goal.flow.bus_island == former
-        source_bus = np.array([source.bus for source in model.sources], int)
+        source_bus = source_buses(model)
         self._sources = self.inside[source_bus] & (goal.plan.source_mode != Mode.OFF)
         ran = self._sources & (standing.plan.source_mode != Mode.OFF)
         self.starts_black = not ran.any()

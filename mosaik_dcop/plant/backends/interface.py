@@ -17,7 +17,7 @@ import numpy as np
 from mosaik_dcop.plant.naming import rows_of
 from mosaik_dcop.plant.profiles import Profiles, Values
 from mosaik_dcop.plant.settings import GridSettings, SourceEntry
-from mosaik_dcop.protocol import Elements, Flow, GridModel, Source
+from mosaik_dcop.protocol import Elements, Flow, GridModel, Source, source_buses
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -167,7 +167,7 @@ class Grid(ABC):
 
     @cached_property
     def source_bus(self) -> np.ndarray:
-        return np.array([source.bus for source in self.model.sources], int)
+        return source_buses(self.model)
 
     @cached_property
     def source_external(self) -> np.ndarray:

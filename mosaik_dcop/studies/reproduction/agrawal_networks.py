@@ -7,13 +7,12 @@ which needs whole flows, solves the same problem exactly.
 import random
 from collections import Counter
 from itertools import combinations, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import networkx as nx
 
 from mosaik_dcop.dcop import Model, Result
-
-Document = dict[str, Any]
+from mosaik_dcop.studies.reproduction.paper import Document
 
 _SUPPLY_SHARE = 0.6
 _LINE_SHARE = 0.75

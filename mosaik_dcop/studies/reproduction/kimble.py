@@ -45,8 +45,8 @@ def _case(case: str) -> Document:
     problem = bundled_problem("partitioning-69-buses")
     for line in problem["lines"]:
         line["faulted"] = f"{line['from']}-{line['to']}" in _FAULTS[case]
-    for source, rating_kw in zip(problem["sources"], _SMALL_RATINGS_KW, strict=True):
-        if case == "d":
+    if case == "d":
+        for source, rating_kw in zip(problem["sources"], _SMALL_RATINGS_KW, strict=True):
             source |= {"p_max_kw": rating_kw, "q_max_kvar": 0.75 * rating_kw}
     return problem
 
@@ -243,9 +243,12 @@ def _voltages(problem: Document, points: drawing.Points, plan: Document) -> go.F
 def _convergence(done: Done) -> Panel:
     rows = []
     for key, solution in done.items():
-        name = f"System 1, case {key}" if isinstance(key, str) else f"System 2, storm {key}"
-        name, theirs = ("System 2, normal", "1") if key is None else (name, "1")
-        theirs = "1, or up to 3" if isinstance(key, int) else theirs
+        if key is None:
+            name, theirs = "System 2, normal", "1"
+        elif isinstance(key, int):
+            name, theirs = f"System 2, storm {key}", "1, or up to 3"
+        else:
+            name, theirs = f"System 1, case {key}", "1"
         if isinstance(solution, str):
             rows.append((name, theirs, "–", *[math.nan] * 4, solution))
             continue

@@ -21,7 +21,15 @@ from mosaik_dcop.methods.dispatch.loop.inputs import (
 )
 from mosaik_dcop.methods.dispatch.loop.placement import Placement
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
-from mosaik_dcop.protocol import BRANCH_KINDS, GridModel, Mode, Observation, Plan, Violation
+from mosaik_dcop.protocol import (
+    BRANCH_KINDS,
+    GridModel,
+    Mode,
+    Observation,
+    Plan,
+    Violation,
+    source_buses,
+)
 
 
 class DispatchIsland:
@@ -35,7 +43,7 @@ class DispatchIsland:
     ) -> None:
         """`moves` marks the sources that dispatch may set. `base` holds the most it may serve."""
         self._model, self.placement, self._former, self._base = model, placement, former, base
-        self._source_bus = np.array([source.bus for source in model.sources], int)
+        self._source_bus = source_buses(model)
         self._moves = moves | (np.arange(len(moves)) == former)
         # Off the grid, an energy plan has set the stores' outputs already.
         self._is_scheduled = is_store(model) & self._moves

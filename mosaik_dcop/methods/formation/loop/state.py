@@ -17,6 +17,7 @@ from mosaik_dcop.protocol import (
     Observation,
     Plan,
     Source,
+    source_buses,
 )
 from mosaik_dcop.reduction.network import site_names
 
@@ -70,7 +71,7 @@ class Layout:
             "switch": branch_bus[model.switches.branch],
             "load": model.loads.bus,
             "infeed": model.infeeds.bus,
-            "source": np.array([source.bus for source in model.sources], int),
+            "source": source_buses(model),
         }
         parts = [
             bus_of[name.partition("_")[0]].repeat(1 + (dtype.kind == "c"))

@@ -1,6 +1,6 @@
 """The exact branch flow of a radial partition, by sweeps (DistFlow; Baran and Wu 1989).
 
-The other methods plan with lossless flows. Here losses count, since the paper's model has them.
+Losses count here, since the paper's model has them.
 """
 
 from dataclasses import dataclass

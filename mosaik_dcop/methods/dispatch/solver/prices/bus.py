@@ -18,7 +18,7 @@ from mosaik_dcop.methods.dispatch.solver.prices.tables import (
     price_at,
     within,
 )
-from mosaik_dcop.methods.dispatch.solver.prices.units import PricedUnit
+from mosaik_dcop.methods.dispatch.solver.prices.units import priced_units
 from mosaik_dcop.methods.dispatch.solver.problem import Generator, Load
 
 _PRICE_REACH = 500  # the root reads its price off this many levels on each side of the balance
@@ -48,12 +48,7 @@ class BusData:
 class BusAgent:
     def __init__(self, mailbox: Mailbox, tree: Tree, data: BusData) -> None:
         self._mailbox, self._tree, self.data = mailbox, tree, data
-        self.units = [
-            PricedUnit.generating(g, data.step_mw, data.discount) for g in data.generators
-        ]
-        self.units += [
-            PricedUnit.consuming(load, data.step_mw, data.discount) for load in data.loads
-        ]
+        self.units = priced_units(data.generators, data.loads, data.step_mw, data.discount)
         self._on_gpu = data.options.device == "gpu"
         for unit in self.units:
             unit.on_gpu = self._on_gpu and unit.is_tied

@@ -9,7 +9,7 @@ from mosaik_dcop.agents import Links
 from mosaik_dcop.errors import InfeasibleError
 from mosaik_dcop.methods.dispatch.solver.options import Options
 from mosaik_dcop.methods.dispatch.solver.prices.clearing import Clearing, clear
-from mosaik_dcop.methods.dispatch.solver.prices.units import PricedUnit
+from mosaik_dcop.methods.dispatch.solver.prices.units import priced_units
 from mosaik_dcop.methods.dispatch.solver.problem import Load, Problem
 
 
@@ -27,9 +27,7 @@ def any_schedule(
 ) -> Clearing:
     """Look for any schedule at all, whatever its cost, or raise an `InfeasibleError`."""
     search, step_mw = failed.search, problem.step_mw
-    discount = np.array(problem.discount)
-    units = [PricedUnit.generating(each, step_mw, discount) for each in problem.generators]
-    units += [PricedUnit.consuming(each, step_mw, discount) for each in problem.loads]
+    units = priced_units(problem.generators, problem.loads, step_mw, np.array(problem.discount))
     least, most = np.sum([[t.low + t.high for t in unit.tables] for unit in units], axis=0).T
     short_mw, over_mw = -step_mw * np.minimum(most, 0), step_mw * least.clip(0)
     if short_mw.any() or over_mw.any():

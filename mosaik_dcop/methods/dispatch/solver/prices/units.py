@@ -1,5 +1,6 @@
 """A generator or a load as its own bus agent sees it: what each level of feed-in is worth."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -141,3 +142,10 @@ class PricedUnit:
 
     def _weigh(self, score: Any, temperature: float) -> tuple[Any, ...]:
         return (gpu_trajectories.weigh if self.on_gpu else weigh)(score, self.ramp, temperature)
+
+
+def priced_units(
+    generators: Iterable[Generator], loads: Iterable[Load], step_mw: float, discount: np.ndarray
+) -> list[PricedUnit]:
+    units = [PricedUnit.generating(each, step_mw, discount) for each in generators]
+    return units + [PricedUnit.consuming(each, step_mw, discount) for each in loads]
