@@ -73,8 +73,9 @@ SKIPPED_CLASSES = _words("monitor sensor dynamicexp")
 
 _LIBRARIES = _words("usermodel shaftmodel dynadll")
 _SKIPPED_PROPERTIES = _words(
-    "debugtrace memorymapping userdata shaftdata dynadata dynamiceq dynout"
+    "debugtrace memorymapping userdata shaftdata dynadata dynamiceq dynout zonelist"
 )
+"""An energy meter with a `zonelist` crashes the process at the next solve."""
 GUARDED_PROPERTIES = _LIBRARIES | _SKIPPED_PROPERTIES | {"action"}
 _SWITCHING_CLASSES = _words("swtcontrol relay recloser fuse")
 _KEPT_ACTIONS = {("loadshape", "n"): "normalize", ("energymeter", "a"): "allocate"}

@@ -91,6 +91,25 @@ def array_file(
     return [*(curve.resize(kind, len(values)) if curve else ()), (name, _listed(values))]
 
 
+def xy_parameters(curve: Curve, name: str, value: str) -> list[Parameter]:
+    """The `points`, `xarray` or `yarray` of an XYcurve, in a form that the engine survives.
+
+    It crashes the process on `points`, and on values that come before their number.
+    """
+    if name != "points" and curve.points != 0:
+        return [(name, value)]
+    cells = re.findall(r"""[^\s,|"'()\[\]{}]+""", value)
+    if not cells or any(number(cell) is None for cell in cells):
+        raise InputError(f"`{name}` of an XYcurve must be a list of plain numbers.")
+    lists = {name: cells}
+    if name == "points":
+        if len(cells) % 2:
+            raise InputError("`points` of an XYcurve must be pairs of x and y.")
+        lists = {"xarray": cells[0::2], "yarray": cells[1::2]}
+    curve.points = len(cells) // len(lists)
+    return [("npts", str(curve.points)), *((key, f"[{' '.join(v)}]") for key, v in lists.items())]
+
+
 def names_in_file(files: Files, value: str) -> str:
     """What stands for names that are given as `(file=...)`: the first word of each line."""
     lines = files.text(files.find(_reference(value)[1])).split("\n")

@@ -283,6 +283,8 @@ class Interpreter:
             else:
                 sized = None if name == "points" else curve
                 kept += data.array_file(self.files, kind, sized, name, value)
+            if curve and kind == "xycurve" and name in ("points", "xarray", "yarray"):
+                kept += data.xy_parameters(curve, *kept.pop())
             if name == "like":
                 self._model = kind, unquote(value)
             if curve:

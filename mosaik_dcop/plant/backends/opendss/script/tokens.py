@@ -9,8 +9,8 @@ Parameter = tuple[str, str]
 """A name, empty if the value is given by position, and the value with its quotes."""
 
 QUOTES = {'"': '"', "[": "]", "(": ")", "{": "}", "'": "'"}
-_QUOTED = "|".join(rf"\{opening}[^\{end}]*+\{end}?" for opening, end in QUOTES.items())
-_BARE = r"(?:[^ \t,=!/]++|/(?!/))*+"
+_QUOTED = "|".join(rf"\{opening}[^\{end}]*\{end}?" for opening, end in QUOTES.items())
+_BARE = r"[^ \t,=!/]*(?:/(?!/)[^ \t,=!/]*)*"
 # After a named value in quotes, the engine takes a comma as its end only if no blank comes first.
 _PARAMETER = re.compile(
     rf"({_QUOTED}|{_BARE})[ \t]*(?:(=)[ \t]*(?:({_QUOTED})|({_BARE})[ \t]*))?([,=]?)"
