@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := -c constraints.txt -e ".[dev,simbench,cluster,cim]"
+PACKAGES := -c constraints.txt -e ".[dev,simbench,cluster,cim,opendss]"
 
 .PHONY: install demo test lint docs
 

@@ -4,13 +4,15 @@ Elements are referred to by their position in the arrays of `GridModel`; `index`
 pandapower index. Impedances are per unit on 1 MVA, so a power in MW is its own per-unit value.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import reduce
 from typing import Literal
 
 import numpy as np
 
 from mosaik_dcop.topology.graph import Graph
+from mosaik_dcop.topology.phases import Phases, live_phases
 
 
 class Mode(IntEnum):
@@ -34,13 +36,15 @@ class Elements:
     table: tuple[str, ...]
     index: np.ndarray
     name: tuple[str, ...]
+    by_name: bool = field(default=False, kw_only=True)
+    """The user's grid has no indices, and its names count in any letter case."""
 
     def __len__(self) -> int:
         return len(self.index)
 
-    def label(self, position: int) -> str:
+    def label(self, position: int | np.integer) -> str:
         """The table and index of the element at `position`, such as "line 7"."""
-        return f"{self.table[position]} {self.index[position]}"
+        return f"{self.table[position]} {(self.name if self.by_name else self.index)[position]}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +118,26 @@ class Infeeds(Elements):
     """The sgen and storage rows that are no sources: they follow the grid and can be curtailed."""
 
     bus: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Controls(Elements):
+    """The regulators and capacitors that a plan may set. A position is a tap, or the steps on."""
+
+    bus: np.ndarray
+    branch: np.ndarray
+    """A regulator's; −1 for a capacitor."""
+    lowest: np.ndarray
+    highest: np.ndarray
+    step_pu: np.ndarray
+    """[control, the end that is fed, phase]: the voltage that one more tap adds at that end."""
+    step_mva: np.ndarray
+    """[control, phase]: what one more step of a capacitor draws."""
+
+    @property
+    def reach_pu(self) -> float:
+        """The most by which a regulator can raise the voltage from its neutral tap."""
+        return float((self.highest * abs(self.step_pu[:, 1]).max(axis=1)).max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -200,6 +224,8 @@ class Plan:
     """The same for reactive power. A gen row with NaN here holds its voltage."""
     reserve: float = 0.0
     """The share of each source's rating that must stay unused."""
+    control_pos: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """Per row of `GridModel.controls`, where it is held. NaN leaves it to its own control."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,6 +248,9 @@ class GridModel:
     """None unless the agents are to plan fuel and charge."""
     staging: Staging | None = None
     """None unless the frequency limits bind."""
+    phases: Phases | None = None
+    controls: Controls | None = None
+    """Both are None on a balanced grid. On any other, `branches` is a balanced equivalent."""
 
     def open_ends(self, switch_closed: np.ndarray) -> np.ndarray:
         """Where open switches interrupt each branch.
@@ -280,6 +309,14 @@ def source_buses(model: GridModel) -> np.ndarray:
 def bus_graph(model: GridModel) -> Graph:
     """The buses as nodes, and all branches as edges."""
     return Graph(len(model.buses), model.branches.from_bus, model.branches.to_bus)
+
+
+def supplied_phases(model: GridModel, switch_closed: np.ndarray, mode: np.ndarray) -> np.ndarray:
+    """Per bus and phase of an unbalanced grid, whether a forming source reaches it."""
+    assert model.phases
+    forms, held = mode == Mode.FORMING, np.zeros_like(model.phases.at_bus)
+    np.logical_or.at(held, source_buses(model)[forms], model.phases.source_split[forms] != 0)
+    return live_phases(bus_graph(model), model.phases.link, model.conducting(switch_closed), held)
 
 
 @dataclass(frozen=True, eq=False)
@@ -356,6 +393,10 @@ class Devices:
     """All else that controllers have changed in the net, as table, index, column and value."""
     hunting: bool
     """A controller moves to and fro instead of coming to rest."""
+    control_pos: np.ndarray | None = None
+    """Per row of `GridModel.controls`, its position."""
+    set_mva: np.ndarray | None = None
+    """What the infeeds, and then the sources, are told. OpenDSS scales that by their voltage."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -382,17 +423,32 @@ class Flow:
     """A row per bus and a column per phase, NaN where a phase is absent or dark. None on a
     balanced grid. Where it is given, `vm_pu` is the mean over the live phases."""
     devices: Devices | None = None
+    phase_voltage_pu: np.ndarray | None = None
+    """`phase_vm_pu` as complex numbers. This and the rest are None unless the model has phases."""
+    phase_current_pu: np.ndarray | None = None
+    """[branch, end, phase]: into the branch. Times the voltage, its conjugate is in MVA."""
+    phase_source_mva: np.ndarray | None = None
+    unbalance_percent: np.ndarray | None = None
+    """Per bus; NaN unless it has three live phases."""
+    ungrounded: tuple[int, ...] = ()
+    """The live buses that need a ground, and have none."""
 
     def is_supplied(self) -> np.ndarray:
         """Per bus, whether it lies in an island whose power flow has a solution."""
         is_live = self.bus_island >= 0
         return is_live & ~np.isin(self.bus_island, self.diverged) if self.diverged else is_live
 
+    def phase_i_ka(self, model: GridModel) -> np.ndarray:
+        """Per branch of an unbalanced grid, the current on each phase of its from-bus, in kA."""
+        assert self.phase_current_pu is not None
+        ka_per_pu = np.sqrt(3) / model.buses.vn_kv[model.branches.from_bus]
+        return abs(self.phase_current_pu[:, 0]) * ka_per_pu[:, None]
+
     def vm_range_pu(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest phase voltage at each bus, in pu. Limits apply to these."""
         if self.phase_vm_pu is None:
             return self.vm_pu, self.vm_pu
-        return np.fmin.reduce(self.phase_vm_pu, axis=1), np.fmax.reduce(self.phase_vm_pu, axis=1)
+        return reduce(np.fmin, self.phase_vm_pu.T), reduce(np.fmax, self.phase_vm_pu.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -404,6 +460,7 @@ class Limits:
     branch_percent: np.ndarray
     branch_pickup_ka: np.ndarray
     branch_backfeed_mw: np.ndarray
+    unbalance_percent: np.ndarray | None = None
 
 
 ViolationKind = Literal[
@@ -418,34 +475,59 @@ ViolationKind = Literal[
     "diverged",
     "frequency",
     "rocof",
+    "unbalance",
+    "open_phase",
+    "ungrounded",
+    "source_phase",
 ]
 VOLTAGE_KINDS = ("undervoltage", "overvoltage")
 BRANCH_KINDS = ("overload", "pickup", "backfeed")
-SOURCE_KINDS = ("source_p", "source_q", "diverged")
+RATING_KINDS = ("source_p", "source_q", "source_phase")
+SOURCE_KINDS = (*RATING_KINDS, "diverged")
+WIRING_KINDS = ("open_phase", "ungrounded")
+"""Only switching cures these."""
 DYNAMIC_KINDS = ("frequency", "rocof")
 """These occur on the way to a state. They delay a plan, but do not make it a bad goal."""
 LIMIT_TOLERANCE = 1e-6
 
 
-def measures(flow: Flow) -> tuple[tuple[ViolationKind, str, int, np.ndarray], ...]:
+def measures(flow: Flow) -> list[tuple[ViolationKind, str, int, np.ndarray]]:
     """Each check: its kind, its field of `Limits`, +1 for an upper limit, and the values."""
     lowest_pu, highest_pu = flow.vm_range_pu()
-    return (
+    checks: list[tuple[ViolationKind, str, int, np.ndarray]] = [
         ("undervoltage", "vm_min_pu", -1, lowest_pu),
         ("overvoltage", "vm_max_pu", 1, highest_pu),
         ("overload", "branch_percent", 1, flow.branch_loading_percent),
         ("pickup", "branch_pickup_ka", 1, flow.branch_i_ka),
         ("backfeed", "branch_backfeed_mw", 1, flow.branch_to_mva.real),
-    )
+    ]
+    if flow.unbalance_percent is not None:
+        checks.append(("unbalance", "unbalance_percent", 1, flow.unbalance_percent))
+    return checks
+
+
+def worst_phase(model: GridModel, flow: Flow, kind: ViolationKind, position: int) -> str:
+    """`Violation.phase` for one of the `measures`. Unbalance is blamed on the lowest phase."""
+    if not model.phases or flow.phase_vm_pu is None or flow.phase_current_pu is None:
+        return ""
+    if kind in BRANCH_KINDS:
+        bus, phase = (
+            model.branches.from_bus[position],
+            abs(flow.phase_current_pu[position, 0]).argmax(),
+        )
+        return "" if kind == "backfeed" else model.phases.name(bus, phase)
+    sign = 1 if kind == "overvoltage" else -1
+    return model.phases.name(position, np.nanargmax(sign * flow.phase_vm_pu[position]))
 
 
 @dataclass(frozen=True)
 class Violation:
-    """A limit that is exceeded. `value` and `limit` are in pu, %, kA, MW, Mvar, Hz or Hz/s."""
+    """A limit that is exceeded. `value` and `limit` are in pu, %, kA, MW, Mvar, MVA or Hz(/s)."""
 
     kind: ViolationKind
     position: int
-    """A bus for voltages; a branch for overload, pickup, backfeed and loop; else a source."""
+    """A branch for `BRANCH_KINDS` and a loop; a source for its own kinds and frequency; else a
+    bus."""
     bus: int
     """A bus at which it occurs."""
     element: str
@@ -453,12 +535,16 @@ class Violation:
     limit: float
     tolerated: bool = False
     """The healthy grid has it too, so it rejects no plan."""
+    phase: str = ""
+    """On an unbalanced grid, the worst phase, as the substation calls it: "a", "b" or "c"."""
 
     def __str__(self) -> str:
         # Enough digits to tell the value from its limit.
         digits = next((n for n in range(4, 9) if f"{self.value:.{n}g}" != f"{self.limit:.{n}g}"), 4)
         numbers = (f"{number:.{digits}g}" for number in (self.value, self.limit))
-        return _WORDING[self.kind].format(self.element, *numbers)
+        names_phase = self.phase and self.kind != "unbalance"
+        where = f"phase {self.phase} of {self.element}" if names_phase else self.element
+        return _WORDING[self.kind].format(where, *numbers)
 
 
 _WORDING = {
@@ -473,6 +559,10 @@ _WORDING = {
     "diverged": "the power flow in the island of {} diverges",
     "frequency": "the island of {} reaches {} Hz, past {}",
     "rocof": "the island of {} changes by {} Hz/s, past {}",
+    "unbalance": "{} at {} % unbalance, above {}",
+    "open_phase": "{} is dark, and its other phases are live",
+    "ungrounded": "{} is live, and has no ground",
+    "source_phase": "{} at {} MVA, past its limit of {}",
 }
 
 

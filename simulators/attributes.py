@@ -8,6 +8,7 @@ import numpy as np
 
 from mosaik_dcop.protocol import Mode
 from mosaik_dcop.simulators import values
+from mosaik_dcop.topology.phases import PHASE_NAMES, unbalance_percent
 
 if TYPE_CHECKING:
     from mosaik_dcop.simulators.view import View
@@ -51,6 +52,24 @@ def _power(what: str, read_mva: Read, added: bool = False) -> tuple[Attribute, .
     return (
         Attribute("P[MW]", what, lambda v: read_mva(v).real, "p_mw", added=added),
         Attribute("Q[MVar]", what, lambda v: read_mva(v).imag, "q_mvar", added=added),
+    )
+
+
+def _by_phase(name: str, about: str, read: Read) -> tuple[Attribute, ...]:
+    """`read` gives a column for each phase."""
+    return tuple(
+        Attribute(name.format(phase), about.format(phase), lambda v, k=k: read(v)[:, k])  # type: ignore[misc]
+        for k, phase in enumerate(PHASE_NAMES)
+    )
+
+
+def _made_by_phase(table: str) -> tuple[Attribute, ...]:
+    def read(view: "View") -> np.ndarray:
+        return view.phase_source_mva[view.rows.sources[table]]
+
+    return (
+        *_by_phase("P_{}[MW]", "What it makes on phase {}", lambda v: read(v).real),
+        *_by_phase("Q_{}[MVar]", "What it makes on phase {}", lambda v: read(v).imag),
     )
 
 
@@ -99,6 +118,11 @@ def _branch(table: str, first: str, second: str) -> tuple[Attribute, ...]:
         _loading(table),
         *end(first, "branch_from_mva"),
         *end(second, "branch_to_mva"),
+        *_by_phase(
+            "I_{}[kA]",
+            f"On phase {{}} of the {first} end",
+            lambda v: v.phase_i_ka[v.rows.branches[table]],
+        ),
         _closed("its switches", lambda v: v.open_ends[v.rows.branches[table]] == 0),
         _fault(lambda v: v.conditions.branch_faulted[v.rows.branches[table]]),
     )
@@ -145,6 +169,15 @@ _BUS = (
     _forecast("P_load_forecast[MW]", "P_load[MW]", ("load", "p_mw")),
     Attribute("Vm[pu]", "NaN where dark", lambda v: v.flow.vm_pu, "vm_pu", added=False),
     Attribute("Va[deg]", "NaN where dark", lambda v: v.flow.va_degree, "va_degree", added=False),
+    *_by_phase(
+        "Vm_{}[pu]", "Of phase {}; NaN where absent or dark", lambda v: abs(v.phase_voltage_pu)
+    ),
+    *_by_phase("Va_{}[deg]", "Of phase {}", lambda v: np.angle(v.phase_voltage_pu, deg=True)),
+    Attribute(
+        "unbalance[%]",
+        "Negative over positive sequence; NaN without three live phases",
+        lambda v: unbalance_percent(v.phase_voltage_pu),
+    ),
     *_power("All demand less all generation", lambda v: v.bus_mva),
     Attribute("live", "A source forms its voltage", lambda v: v.live),
     Attribute(
@@ -161,6 +194,7 @@ _GEN = (
         "Va[deg]", "0 if off", lambda v: v.gen_voltage(v.flow.va_degree), "va_degree", added=False
     ),
     Attribute("Vm[pu]", "0 if off", lambda v: v.gen_voltage(v.flow.vm_pu), "vm_pu", added=False),
+    *_made_by_phase("gen"),
     _source_fault("gen"),
 )
 _CONTROLLED_GEN = Attribute(
@@ -226,6 +260,7 @@ _SOURCE = (
         "The same as a share of its capacity",
         lambda v: v.state.state_of_charge[v.rows.sources["source"]],
     ),
+    *_made_by_phase("source"),
     _source_fault("source"),
 )
 _ISLAND = (
@@ -269,7 +304,11 @@ _MODELS = (
         "A row of `ext_grid`",
         "ext_grid",
         ("bus",),
-        (*_power("What it feeds in", lambda v: v.made_mva("ext_grid")), _source_fault("ext_grid")),
+        (
+            *_power("What it feeds in", lambda v: v.made_mva("ext_grid")),
+            *_made_by_phase("ext_grid"),
+            _source_fault("ext_grid"),
+        ),
     ),
     EntityModel(
         "ControlledGen",

@@ -36,5 +36,7 @@ def _flatten(value: Any) -> Any:
 
 def _rebuild(value: Any) -> Any:
     if isinstance(value, dict) and _TAG in value:
-        return _CLASSES[value[_TAG]](*map(_rebuild, value["fields"]))  # type: ignore[operator]
+        kind: Any = _CLASSES[value[_TAG]]
+        fields = zip(dataclasses.fields(kind), value["fields"], strict=True)
+        return kind(**{field.name: _rebuild(each) for field, each in fields})
     return tuple(map(_rebuild, value)) if isinstance(value, tuple) else value

@@ -98,9 +98,8 @@ class Host:
         """What a recorder needs to make a result folder that stands alone."""
         grid = self.plant.grid
         settings = grid.settings.model_dump(mode="json", exclude_none=True, by_alias=True)
-        return json.dumps(
-            {"net": grid.as_text(), "settings": settings, "own_limits": [*grid.own_limits]}
-        )
+        about = {"own_limits": [*grid.own_limits], "libraries": grid.libraries}
+        return json.dumps({"net": grid.as_text(), "settings": settings, **about})
 
     def take(self, inputs: Inputs, time: int) -> None:
         self._inbox.take(inputs, time)

@@ -7,6 +7,7 @@ import numpy as np
 from mosaik_dcop.plant.step_state import StepState
 from mosaik_dcop.protocol import Economics, Mode
 from mosaik_dcop.simulators.positions import Positions
+from mosaik_dcop.topology.phases import IN_ORDER_PU
 
 
 class View:
@@ -32,6 +33,27 @@ class View:
         np.subtract.at(bus_mva, model.infeeds.bus, flow.infeed_mva)
         np.subtract.at(bus_mva, self.rows.grid.source_bus, flow.source_mva)
         return np.where(model.buses.in_service, bus_mva, complex(np.nan, np.nan))
+
+    @cached_property
+    def phase_voltage_pu(self) -> np.ndarray:
+        """Here and below, a balanced grid has three equal phases."""
+        if (flow := self.flow).phase_voltage_pu is not None:
+            return flow.phase_voltage_pu
+        return np.outer(flow.vm_pu * np.exp(1j * np.radians(flow.va_degree)), IN_ORDER_PU)
+
+    @cached_property
+    def phase_i_ka(self) -> np.ndarray:
+        flow, bus = self.flow, self._model.branches.from_bus
+        if flow.phase_current_pu is not None:
+            return flow.phase_i_ka(self._model)
+        i_ka = abs(flow.branch_from_mva) / (np.sqrt(3) * self._model.buses.vn_kv * flow.vm_pu)[bus]
+        return np.nan_to_num(i_ka)[:, None].repeat(3, axis=1)
+
+    @property
+    def phase_source_mva(self) -> np.ndarray:
+        if (flow := self.flow).phase_source_mva is not None:
+            return flow.phase_source_mva
+        return np.outer(flow.source_mva, np.full(3, 1 / 3))
 
     @property
     def bus_island_ids(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import typer
 
 from mosaik_dcop.cli.options import SetOption, parse_settings
 from mosaik_dcop.cli.terminal import print_table
+from mosaik_dcop.errors import first_few
 from mosaik_dcop.readers.bundled import bundled
 
 if TYPE_CHECKING:
@@ -59,14 +60,18 @@ def _print_elements(model: "GridModel", title: str) -> None:
         for row in set(zip(branches.table, branches.index, strict=True))
         if row[0] != "switch"
     )
-    counts += Counter(model.infeeds.table)
+    counts += Counter(model.infeeds.table) + Counter(model.controls.table if model.controls else ())
     zone_sizes = np.bincount(model.zones())
     conducting = model.conducting(switches.normally_closed)
     loops = conducting.sum() - len(model.buses) + model.parts(conducting).max() + 1
+    is_line = np.array(branches.table) == "line"
+    is_every_line = "line" in switches.table or bool(
+        switches.by_name and np.isin(np.flatnonzero(is_line), switches.branch).all()
+    )
     ties = [
         switches.label(k)
         + f" on {branches.label(switches.branch[k])}"
-        * (switches.table[k] != branches.table[switches.branch[k]])
+        * (switches.table[k] != branches.table[switches.branch[k]] and not switches.by_name)
         for k in np.flatnonzero(~switches.normally_closed).tolist()
     ]
     levels = ", ".join(f"{kv:g}" for kv in sorted(set(model.buses.vn_kv), reverse=True))
@@ -74,7 +79,7 @@ def _print_elements(model: "GridModel", title: str) -> None:
         ("bus", f"{model.buses.table.count('bus')} at {levels} kV"),
         *sorted(counts.items()),
         ("load", len(model.loads)),
-        ("switches", f"{len(switches)}" + " (every line is one)" * ("line" in switches.table)),
+        ("switches", f"{len(switches)}" + " (every line is one)" * is_every_line),
         ("zones", f"{len(zone_sizes)}; buses in the largest: {zone_sizes.max()}"),
         (
             "ties",
@@ -85,6 +90,14 @@ def _print_elements(model: "GridModel", title: str) -> None:
         ),
         ("closed loops", int(loops)),
     ]
+    if phases := model.phases:
+        by_count = np.bincount(phases.at_bus.sum(axis=1), minlength=4)
+        rows.insert(
+            1, ("phases", "{3} buses with three, {2} with two, {1} with one".format(*by_count))
+        )
+        if len(idle := np.flatnonzero(~phases.can_feed.any(axis=1))):
+            labels = first_few([branches.label(k) for k in idle], _LISTED)
+            rows.append(("too few phases", f"{labels}: neither side could be fed through it"))
     print_table(title, ("", ""), rows)
 
 
@@ -94,7 +107,7 @@ def _print_sources(model: "GridModel", healthy: "Observation") -> None:
     rows = [
         (
             s.name,
-            model.buses.index[s.bus],
+            (model.buses.name if model.buses.by_name else model.buses.index)[s.bus],
             "external" if s.external else s.p_max_mw,
             Mode(mode).name.lower(),
             mva.real,
@@ -110,6 +123,12 @@ def _print_sources(model: "GridModel", healthy: "Observation") -> None:
 def _print_power_flow(model: "GridModel", healthy: "Observation") -> None:
     import numpy as np
 
+    from mosaik_dcop.protocol import ViolationKind, worst_phase
+
+    def place(kind: ViolationKind, bus: int) -> str:
+        phase = worst_phase(model, flow, kind, bus)
+        return model.buses.label(bus) + f", phase {phase}" * bool(phase)
+
     flow = healthy.flow
     rows: list[tuple[str, object]] = [
         ("demand", f"{healthy.conditions.load_mva.real.sum():.4g} MW"),
@@ -121,9 +140,17 @@ def _print_power_flow(model: "GridModel", healthy: "Observation") -> None:
         low, high = np.nanargmin(lowest_pu), np.nanargmax(highest_pu)
         rows += [
             ("losses", f"{np.nansum((flow.branch_from_mva + flow.branch_to_mva).real):.4g} MW"),
-            ("lowest voltage", f"{lowest_pu[low]:.4f} pu at {model.buses.label(int(low))}"),
-            ("highest voltage", f"{highest_pu[high]:.4f} pu at {model.buses.label(int(high))}"),
+            ("lowest voltage", f"{lowest_pu[low]:.4f} pu at {place('undervoltage', int(low))}"),
+            ("highest voltage", f"{highest_pu[high]:.4f} pu at {place('overvoltage', int(high))}"),
         ]
+    if flow.unbalance_percent is not None and not np.isnan(flow.unbalance_percent).all():
+        bus = int(np.nanargmax(flow.unbalance_percent))
+        rows.append(
+            (
+                "highest unbalance",
+                f"{flow.unbalance_percent[bus]:.2f} % at {model.buses.label(bus)}",
+            )
+        )
     if np.nansum(flow.branch_loading_percent) > 0:
         worst = int(np.nanargmax(flow.branch_loading_percent))
         rows.append(

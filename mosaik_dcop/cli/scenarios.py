@@ -16,6 +16,7 @@ def scenarios(
 ) -> None:
     """List the bundled scenarios and problems, or print one."""
     studies, problems, profiles = bundled(".yaml"), bundled(".json"), bundled(".csv")
+    companions = {path.name: path for path in (profiles | bundled(".dss")).values()}
     if name is None:
         first_lines = (
             path.read_text(encoding="utf-8").partition("\n")[0] for path in studies.values()
@@ -24,14 +25,14 @@ def scenarios(
         print_table("Scenarios, for `run`", ("", ""), rows)
         print("Problems, for `solve`:", ", ".join(problems))
         return
-    files = studies | problems | {path.name: path for path in profiles.values()}
+    files = studies | problems | companions
     if name not in files:
         raise InputError(f"nothing bundled is named '{name}'. {nearest_name(name, files)}")
     text = files[name].read_text(encoding="utf-8")
     print(text, end="")
-    for needed in (path.name for path in profiles.values() if path.name in text):
+    for needed in (each for each in companions if each in text and each != name):
         typer.echo(
-            f"It needs a profile beside it: mosaik-dcop scenarios {needed} > {needed}", err=True
+            f"It needs a file beside it: mosaik-dcop scenarios {needed} > {needed}", err=True
         )
 
 

@@ -17,9 +17,12 @@ class BusFinder:
                 self._called[int(buses.index[position])].append(position)
                 self._called[buses.name[position]].append(position)
         self._called.pop("", None)
+        self._any_case = buses.by_name
 
     def __call__(self, reference: int | str, key: str) -> int:
         """`key` says where in the scenario the reference stands, for the error message."""
+        if self._any_case and isinstance(reference, str):
+            reference = reference.lower()
         is_digits = isinstance(reference, str) and re.fullmatch(r"\d{1,18}", reference)
         if is_digits and reference not in self._called:
             reference = int(reference)

@@ -28,6 +28,7 @@ _RULES = {
     "source_p_mw": _SET_POINTS,
     "source_q_mvar": _SET_POINTS,
     "reserve": _SHARES,
+    "control_pos": ("a whole number or NaN", lambda values: ~(abs(values - values.round()) > 0)),
 }
 
 
@@ -85,4 +86,11 @@ class _OwnMethod(Method):
                 place = f"{key}[{wrong[0]}]" if values.ndim else key
                 raise InputError(f"{who}: {place} is {values.flat[wrong[0]]:g}, not {rule}")
             fields[key] = values.astype(usual.dtype) if values.ndim else float(values)
+        if controls := self.model.controls:
+            held_pos = fields["control_pos"]
+            for k in np.flatnonzero((held_pos < controls.lowest) | (held_pos > controls.highest)):
+                raise InputError(
+                    f"{who}: control_pos[{k}] is {held_pos[k]:g}, and {controls.label(k)} goes "
+                    f"from {controls.lowest[k]} to {controls.highest[k]}"
+                )
         return replace(proposal, plan=replace(proposal.plan, **fields))

@@ -47,6 +47,8 @@ class Pending:
             "source_p_mw": sources,
             "source_q_mvar": sources,
         }
+        if model.controls:
+            done_with["control_pos"] = done[model.controls.bus]
         new = {
             key: np.where(is_done, getattr(self.plan, key), getattr(standing, key))
             for key, is_done in done_with.items()

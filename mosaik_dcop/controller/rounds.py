@@ -1,7 +1,7 @@
 """One step's power-flow rounds with the grid, and their log."""
 
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -196,14 +196,21 @@ class Rounds:
         live = seen.flow.bus_island >= 0
         starts = (new.source_mode != Mode.OFF) & (old.source_mode == Mode.OFF)
         stops = (new.source_mode == Mode.OFF) & (old.source_mode != Mode.OFF)
-        changes = (
+        changes: list[tuple[str, np.ndarray, Callable[[int], str]]] = [
             ("open", old.switch_closed & ~new.switch_closed, model.switches.label),
             ("close", ~old.switch_closed & new.switch_closed, model.switches.label),
             ("start", starts, lambda position: model.sources[position].name),
             ("stop", stops, lambda position: model.sources[position].name),
             ("shed", (new.load_share < 1) & live[model.loads.bus], model.loads.label),
             ("curtail", (new.infeed_share < 1) & live[model.infeeds.bus], model.infeeds.label),
-        )
+        ]
+        if (
+            model.controls
+            and (now := seen.flow.devices)
+            and (was := self.standing.seen.flow.devices)
+        ):
+            is_set = ~np.isnan(new.control_pos) & (now.control_pos != was.control_pos)
+            changes.append(("set", is_set, model.controls.label))
         parts = []
         for verb, which, label in changes:
             if len(positions := np.flatnonzero(which)):

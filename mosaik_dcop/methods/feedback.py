@@ -18,6 +18,20 @@ def used_share(seen: Observation) -> np.ndarray:
     return np.nan_to_num(np.fmax(loading, seen.flow.branch_i_ka / seen.limits.branch_pickup_ka))
 
 
+def rated_output_mva(seen: Observation) -> np.ndarray:
+    """What each source makes. If one phase is past its rating, P is as far past its own."""
+    made_mva = seen.flow.source_mva.copy()
+    for each in seen.objections:
+        if each.kind == "source_phase":
+            p_mw, p_max_mw = (
+                made_mva[each.position].real,
+                seen.conditions.source_p_max_mw[each.position],
+            )
+            excess_mw = p_mw * (1 - each.limit / each.value)
+            made_mva.real[each.position] = max(p_mw, p_max_mw * (1 - seen.plan.reserve) + excess_mw)
+    return made_mva
+
+
 def highest(values: np.ndarray, owner: np.ndarray, owners: int) -> np.ndarray:
     """The highest of the values that belong to each owner. NaN and the owner −1 are left out."""
     result = np.full(owners + 1, -np.inf)

@@ -9,6 +9,7 @@ import numpy as np
 from mosaik_dcop.plant.backends.interface import Grid
 from mosaik_dcop.plant.naming import find
 from mosaik_dcop.protocol import (
+    BRANCH_KINDS,
     LIMIT_TOLERANCE,
     Conditions,
     Flow,
@@ -18,6 +19,7 @@ from mosaik_dcop.protocol import (
     Violation,
     ViolationKind,
     measures,
+    worst_phase,
 )
 
 _WORST_PER_ISLAND = 20
@@ -43,6 +45,7 @@ class Checks:
             *self._beyond_limits(flow, stated, in_force),
             *self.beyond_ratings(plan, flow, conditions, plan.reserve),
             *self._new_loops(plan, flow),
+            *self._miswired(flow),
             *(self._at_source("diverged", source, np.nan, np.nan) for source in flow.diverged),
         )
 
@@ -64,6 +67,16 @@ class Checks:
             for kind, value, (low, high) in checks:
                 if value < low - LIMIT_TOLERANCE or value > high + LIMIT_TOLERANCE:
                     yield self._at_source(kind, source, value, low if value < low else high)
+            if (phases := self._model.phases) and flow.phase_source_mva is not None:
+                by_phase_mva, most_mva = (
+                    abs(flow.phase_source_mva[source]),
+                    phases.source_rating_mva,
+                )
+                if by_phase_mva.max() > most_mva[source] + LIMIT_TOLERANCE:
+                    over = self._at_source(
+                        "source_phase", source, by_phase_mva.max(), most_mva[source]
+                    )
+                    yield replace(over, phase=phases.name(over.bus, by_phase_mva.argmax()))
 
     def _at_source(
         self, kind: ViolationKind, position: int, value: float, limit: float
@@ -84,7 +97,7 @@ class Checks:
             excess = sign * (values - limit)[positions]
             tolerated = (excess <= LIMIT_TOLERANCE) | (in_force is None)
             limit = np.where(tolerated, getattr(stated, field)[positions], limit[positions])
-            if kind in ("undervoltage", "overvoltage"):
+            if kind not in BRANCH_KINDS:
                 elements, buses = self._model.buses, positions
             else:
                 ends = branches.from_bus[positions], branches.to_bus[positions]
@@ -103,7 +116,24 @@ class Checks:
                         value,
                         float(limit[k]),
                         bool(tolerated[k]),
+                        worst_phase(self._model, flow, kind, position),
                     )
+
+    def _miswired(self, flow: Flow) -> Iterator[Violation]:
+        """In each island, the first bus that lacks a phase, and the first that lacks a ground."""
+        if (phases := self._model.phases) is None or flow.phase_vm_pu is None:
+            return
+        bus, phase = np.divmod(np.flatnonzero(phases.at_bus & np.isnan(flow.phase_vm_pu)), 3)
+        is_supplied, ungrounded = flow.is_supplied()[bus], np.array(flow.ungrounded, int)
+        found: tuple[tuple[ViolationKind, np.ndarray, np.ndarray | None], ...] = (
+            ("open_phase", bus[is_supplied], phase[is_supplied]),
+            ("ungrounded", ungrounded, None),
+        )
+        for kind, buses, lacking in found:
+            for k in np.unique(flow.bus_island[buses], return_index=True)[1]:
+                at, label = int(buses[k]), self._model.buses.label(buses[k])
+                name = "" if lacking is None else phases.name(at, lacking[k])
+                yield Violation(kind, at, at, label, np.nan, np.nan, phase=name)
 
     def _new_loops(self, plan: Plan, flow: Flow) -> Iterator[Violation]:
         """Newly closed branches that close a loop; a path between external grids is one."""
@@ -125,7 +155,7 @@ class Checks:
             joined.union(*ends)
 
 
-def widened(limits: Limits, healthy: Flow, protected: Flow) -> Limits:
+def widened(limits: Limits, healthy: Flow, protected: Flow, noise: float = 0.0) -> Limits:
     """Relax each limit that the healthy grid violates, to the worse value of these two flows.
 
     `protected` is the flow after protection has acted, with no controller.
@@ -135,7 +165,7 @@ def widened(limits: Limits, healthy: Flow, protected: Flow) -> Limits:
         measures(healthy), measures(protected), strict=True
     ):
         limit = getattr(limits, field)
-        worst = sign * np.fmax(sign * usual, sign * left)
+        worst = sign * np.fmax(sign * usual, sign * left) * (1 + sign * noise)
         changes[field] = np.where(sign * (usual - limit) > 0, worst, limit)
     return replace(limits, **changes)
 
@@ -166,6 +196,7 @@ def read_limits(grid: Grid) -> tuple[Limits, Limits]:
         branch_percent=stated("max_loading_percent", len(branches)),
         branch_pickup_ka=pickup_ka,
         branch_backfeed_mw=np.where(branches.regulator, idle_mw, np.inf),
+        unbalance_percent=np.full(len(is_star), settings.max_unbalance_percent or np.inf),
     )
     percent = normal.branch_percent.copy()
     if settings.emergency_loading_percent is not None:

@@ -38,7 +38,7 @@ class ConditionReader:
             by_table[table].append((position, row))
         self._source_rows = {table: np.array(pairs).T for table, pairs in by_table.items()}
         targets = ("sgen", "p_mw"), ("sgen", "scaling")
-        profiled = set(inputs.profiles.rows(*targets) if inputs.profiles else ())
+        profiled = set(inputs.profiled_rows(*targets))
         self.follows_profile = np.array(
             [t == "sgen" and k in profiled for t, k in self.own_row], bool
         )

@@ -128,6 +128,9 @@ def _find_source(model: GridModel, table: str, reference: int | str, key: str) -
     for position, source in among.items():
         if reference == source.name or (source.table, source.index) == (table, reference):
             return position
+    for position, source in among.items() if model.buses.by_name else ():
+        if str(reference).lower() == source.name.lower():
+            return position
     by_index = isinstance(reference, int) and table == "ext_grid"
     hint = nearest_name(reference, [s.index if by_index else s.name for s in among.values()])
     raise InputError(f"{key}: the grid has no {table} {reference!r}. {hint}")

@@ -16,7 +16,7 @@ _PRICE = "price_per_mwh"
 
 
 class Inputs:
-    def __init__(self, grid: Grid, profiles: Profiles | None) -> None:
+    def __init__(self, grid: Grid, profiles: Profiles | None, with_shapes: bool = True) -> None:
         sources = grid.model.sources
         self.held: Values = {key: column.copy() for key, column in grid.set_points.items()}
         """The values that apply where no profile and no other simulator gives one."""
@@ -26,6 +26,7 @@ class Inputs:
         self.held["source", "p_max_mw"] = np.array([source.p_max_mw for source in sources], float)
         self.held["source", "price_per_mwh"] = np.full(len(sources), np.nan)
         self.held["source", "stored_mwh"] = np.full(len(sources), np.nan)
+        self._shapes = grid.shapes() if with_shapes else ()
         self.profiles = profiles
         self._sent: Values = {}
         self.sent_forecasts: dict[tuple[str, str, int], tuple[float, np.ndarray]] = {}
@@ -56,12 +57,18 @@ class Inputs:
     def varies(self, table: str, column: str, believed: Profiles | None) -> np.ndarray:
         """Per row, whether a profile or another simulator sets it."""
         varies = ~np.isnan(self.sent(table, column))
-        for profiles in filter(None, (self.profiles, believed)):
-            varies[profiles.rows((table, column))] = True
+        varies[self.profiled_rows((table, column), believed=believed)] = True
         return varies
 
+    def profiled_rows(
+        self, *targets: tuple[str, str], believed: Profiles | None = None
+    ) -> list[int]:
+        """The rows in which a time series sets one of these columns."""
+        files = filter(None, (*self._shapes, self.profiles, believed))
+        return [row for profiles in files for row in profiles.rows(*targets)]
+
     def _filled(self, values: Values, t_s: float | np.ndarray, *files: Profiles | None) -> Values:
-        for profiles in filter(None, files):
+        for profiles in filter(None, (*self._shapes, *files)):
             profiles.write(values, t_s)
         for target, given in self._sent.items():
             values[target] = np.where(np.isnan(given), values[target], given)

@@ -9,6 +9,10 @@ import numpy as np
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.protocol import Elements
 
+BANK_JOINT = " + "
+"""Between the names of one-phase units that make up one branch."""
+_OPENDSS_CLASSES = ("line", "transformer", "load", "generator", "pvsystem", "storage", "vsource")
+
 
 class Subject(NamedTuple):
     """What an event is about, as in "switch of line 4" and "switch of line 4 (Ring road)"."""
@@ -18,20 +22,21 @@ class Subject(NamedTuple):
 
 
 def subject_of(elements: Elements, *positions: int, prefix: str = "") -> Subject:
-    rows = [(elements.table[k], elements.index[k], elements.name[k]) for k in positions]
     return Subject(
         prefix + " and ".join(map(elements.label, positions)),
-        prefix + " and ".join(named(*row) for row in rows),
+        prefix + " and ".join(named_at(elements, k) for k in positions),
     )
 
 
-def named(table: str, index: int, name: str) -> str:
-    """An element by its table and index, and by its name too where that says more."""
-    return f"{table} {numbered(table, index, name)}"
+def named_at(elements: Elements, k: int) -> str:
+    """An element by its label, and by its name too where that says more."""
+    if elements.by_name:
+        return elements.label(k)
+    return f"{elements.table[k]} {numbered(elements.table[k], elements.index[k], elements.name[k])}"
 
 
-def numbered(table: str, index: int, name: str) -> str:
-    """`named` without the table."""
+def numbered(table: str, index: int | str, name: str) -> str:
+    """`named_at` without the table."""
     says_more = name.casefold() not in ("", str(index), f"{table} {index}")
     return f"{index} ({name[:60]})" if says_more else str(index)
 
@@ -44,7 +49,7 @@ def rows_of(table: Elements, indices: np.ndarray | int) -> np.ndarray:
 
 def find_row(table: Elements, kind: str, reference: int | str, key: str) -> int:
     """The position of the row with this index or name. An error names the scenario's `key`."""
-    return _find(kind, table.index, table.name, reference, key)
+    return _find(kind, table.index, table.name, _spelt(table, kind, reference), key)
 
 
 def find(elements: Elements, table: str, reference: int | str, key: str) -> np.ndarray:
@@ -52,7 +57,22 @@ def find(elements: Elements, table: str, reference: int | str, key: str) -> np.n
     among = np.flatnonzero(np.array(elements.table, object) == table)
     indices, first = np.unique(elements.index[among], return_index=True)
     names = [elements.name[position] for position in among[first]]
-    return among[elements.index[among] == indices[_find(table, indices, names, reference, key)]]
+    row = _find(table, indices, names, _spelt(elements, table, reference), key)
+    return among[elements.index[among] == indices[row]]
+
+
+def _spelt(elements: Elements, table: str, reference: int | str) -> int | str:
+    """OpenDSS's names count in any letter case and with their class; a bank has its units'."""
+    if not elements.by_name or isinstance(reference, int):
+        return reference
+    kind, dot, name = reference.lower().partition(".")
+    name = name if dot and kind in _OPENDSS_CLASSES else reference.lower()
+    rows = zip(elements.table, elements.name, strict=True)
+    return next((each for t, each in rows if t == table and name in _spellings(each)), name)
+
+
+def _spellings(name: str) -> list[str]:
+    return [name.lower(), *name.lower().split(BANK_JOINT)]
 
 
 def as_meant(reference: int | str, names: Container[str]) -> int | str:

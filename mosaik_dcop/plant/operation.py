@@ -11,7 +11,7 @@ from mosaik_dcop.plant.backends.interface import Grid, Injections, PowerFlow, To
 from mosaik_dcop.plant.checks import Checks
 from mosaik_dcop.plant.protection import FREE
 from mosaik_dcop.plant.sharing import Sharing
-from mosaik_dcop.protocol import Conditions, Flow, Mode, Plan
+from mosaik_dcop.protocol import Conditions, Flow, Mode, Plan, supplied_phases
 
 _CACHED_PLANS = 64
 
@@ -58,7 +58,7 @@ class Operation:
     def settle(self, plan: Plan, conditions: Conditions) -> tuple[Plan, Flow]:
         """The plan as it takes effect, and its power flow."""
         plan, bus_island = self.effective(plan, conditions)
-        model, mode = self._model, plan.source_mode
+        model, mode, held_pos = self._model, plan.source_mode, plan.control_pos
         live = bus_island >= 0
         own_mva = conditions.source_own_mva
         set_mva = np.where(np.isnan(plan.source_p_mw), own_mva.real, plan.source_p_mw) + 1j * (
@@ -84,7 +84,7 @@ class Operation:
         holds_voltage = (mode == Mode.FORMING) | regulates
         by_droop = (mode == Mode.FORMING) & ~self._is_plain_slack
         while True:
-            topology = Topology(plan.switch_closed, mode, holds_voltage, bus_island)
+            topology = Topology(plan.switch_closed, mode, holds_voltage, bus_island, held_pos)
             flow = self._sharing.solve(topology, injections, conditions, plan, by_droop)
             if (regulating := regulates & holds_voltage).any():
                 q_mvar = flow.source_mva.imag
@@ -156,6 +156,11 @@ class Operation:
                 self._islands.clear()
             self._islands[key] = self._form_islands(closed, asked)
         mode, bus_island = self._islands[key]
+        if phases := self._model.phases:
+            lacking = supplied_phases(self._model, closed, mode) < (bus_island >= 0)[:, None]
+            load_share *= ~(lacking[self._model.loads.bus] & (phases.load_split != 0)).any(axis=1)
+            is_cut = (lacking[self._model.infeeds.bus] & (phases.infeed_split != 0)).any(axis=1)
+            plan = replace(plan, infeed_share=plan.infeed_share * ~is_cut)
         return replace(
             plan, switch_closed=closed, load_share=load_share, source_mode=mode
         ), bus_island

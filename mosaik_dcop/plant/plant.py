@@ -74,7 +74,7 @@ class Plant:
         self._balance, self._has_hunted = PowerBalance(grid, power_flow), False
         self.frequency = Frequency(grid, passive)
         self._passive = passive
-        warn_of_idle_keys(settings, step_s)
+        warn_of_idle_keys(settings, step_s, grid.model.phases is not None)
         self._reader = ConditionReader(grid, self.inputs)
         self._beliefs = Beliefs(grid, self.inputs, folder)
         self._stages = Stages(grid, self.frequency)
@@ -212,9 +212,9 @@ class Plant:
         if flow.devices and flow.devices.hunting and not self._has_hunted:
             self._has_hunted = True
             warnings.warn(
-                "grid: a controller of the net does not come to rest, and runpp would give up. "
-                "A tap or shunt keeps one of the positions between which it hunts; widen its "
-                "band. Any other controller is left out of such a step.",
+                f"grid: a controller of the net does not come to rest, and {self.grid.engine} "
+                "would give up. A tap or shunt keeps one of the positions between which it hunts; "
+                "widen its band. Any other controller is left out of such a step.",
                 InputWarning,
                 stacklevel=2,
             )
@@ -241,6 +241,8 @@ class Plant:
         """Advance frequency, cold load and stores. Returns any reasons to plan again."""
         self._events = []
         if self._passive:
+            if self._outcome:
+                self.operation.power_flow.keep(self._outcome.observation.flow)
             return []
         outcome, reasons = self._ride_through(), []
         self._stages.end_step()
@@ -278,11 +280,11 @@ class Plant:
             undamaged = self._reader.read(
                 conditions.t_s, replace(self._no_damage, load_scale=self._damage.load_scale), 0
             )
-            flows = (
+            healthy, protected = (
                 self.operation.settle(self.model.normal, each)[1]
                 for each in (undamaged, conditions)
             )
-            self._limits = widened(stated, *flows)
+            self._limits = widened(stated, healthy, protected, self.operation.power_flow.noise)
         plan, flow = self.operation.settle(plan, conditions)
         in_force = None if is_normal_state else self._limits
         violations = self._checks.violations(plan, flow, conditions, stated, in_force)

@@ -14,7 +14,6 @@ from mosaik_dcop.plant.operation import Operation
 from mosaik_dcop.plant.protection import Damage
 from mosaik_dcop.protocol import Flow, Mode
 
-_SAME_PU = 1e-6
 _SAME_BAND_PU = 1e-3
 """We share a distributed slack round the controllers' passes, and pandapower within each. So a
 continuous controller may stop elsewhere in its dead band."""
@@ -43,7 +42,8 @@ def compare_with_engine(
     """Solve the grid as the user gave it, and go over to the plain engine if that disagrees."""
     if (expected := backend.reference_voltage(grid, run_control)) is None:
         return
-    conditions = ConditionReader(grid, Inputs(grid, None), as_given=True).read(0.0, no_damage, 0)
+    inputs = Inputs(grid, None, with_shapes=False)
+    conditions = ConditionReader(grid, inputs, as_given=True).read(0.0, no_damage, 0)
     normal = grid.model.normal
     is_standby = [source.table == "source" for source in grid.model.sources]
     plan = replace(normal, source_mode=np.where(is_standby, Mode.OFF, normal.source_mode))
@@ -58,7 +58,8 @@ def compare_with_engine(
         apart_pu = np.nan_to_num(abs(ours - theirs), nan=np.inf)
         apart_pu[np.isnan(ours) & np.isnan(theirs)] = 0
         is_nested = flow.devices and len(flow.devices.tap_pos) and is_distributed
-        if apart_pu[bus := int(apart_pu.argmax())] <= (_SAME_BAND_PU if is_nested else _SAME_PU):
+        same_pu = _SAME_BAND_PU if is_nested else grid.precision_pu
+        if apart_pu[bus := int(apart_pu.argmax())] <= same_pu:
             return ""
         return f"{grid.model.buses.label(bus)} is at {ours[bus]:.6f} pu, not {theirs[bus]:.6f}"
 
@@ -67,7 +68,9 @@ def compare_with_engine(
     if power_flow.use_plain_engine() and not difference():
         cause = f"our fast power flow differs from runpp ({found}), so every step uses runpp"
     else:
-        cause = f"the healthy power flow differs from runpp's on the same net: {difference()}"
+        cause = (
+            f"the healthy power flow differs from {grid.engine}'s on the same net: {difference()}"
+        )
     warnings.warn(f"grid: {cause}.", InputWarning, stacklevel=2)
 
 
@@ -75,8 +78,8 @@ def _warn_of_own_islands(grid: Grid, is_cut_off: np.ndarray) -> None:
     for source in compress(grid.model.sources, is_cut_off):
         if source.can_form:
             warnings.warn(
-                f"grid: {source.name} has no path to a slack, so runpp leaves its bus dark. Here "
-                "it forms an island, unless `sources` gives it `can_form: false`.",
+                f"grid: {source.name} has no path to a slack, so {grid.engine} leaves its bus "
+                "dark. Here it forms an island, unless `sources` gives it `can_form: false`.",
                 InputWarning,
                 stacklevel=2,
             )

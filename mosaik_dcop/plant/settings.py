@@ -15,7 +15,7 @@ from mosaik_dcop.readers.times import Duration, Timestamp, parse_duration_s, par
 from mosaik_dcop.readers.validation import Section
 
 Reference = StrictInt | StrictStr
-"""A pandapower index, or a `name`."""
+"""A pandapower index or `name`; or an OpenDSS name, in any letter case."""
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -256,6 +256,8 @@ class LimitSettings(Section):
     """Highest voltage; likewise `max_vm_pu`."""
     max_loading_percent: Positive = 100.0
     """Highest loading of lines and transformers; likewise their `max_loading_percent`."""
+    max_unbalance_percent: Positive | None = None
+    """On an OpenDSS feeder: the highest negative-sequence voltage, against the positive."""
     emergency_loading_percent: Positive | None = None
     """Replaces `max_loading_percent` for all lines while a fault lasts."""
     emergency_ratings: tuple[EmergencyRating, ...] = ()
@@ -379,7 +381,7 @@ class GridSettings(Section):
     start: Timestamp = datetime(2026, 1, 1)
     """The time of the first step."""
     switches: Literal["as-modelled", "every-line"] = "as-modelled"
-    """Where the grid can be switched. A net with no switch table is always `every-line`."""
+    """Where the grid can be switched. A grid with no switches is always `every-line`."""
     limits: LimitSettings = LimitSettings()
     """What the grid checks in every plan."""
     sources: tuple[SourceEntry, ...] = ()
@@ -390,6 +392,9 @@ class GridSettings(Section):
     """PV plants to add."""
     profiles: ProfileFile | None = None
     """A file of time series, or `simbench` for that grid's own year."""
+    load_shapes: Literal["yearly", "daily", "duty", "none"] | None = None
+    """On an OpenDSS feeder: which of its own shapes play. Default: each element's `yearly` one,
+    else its `daily` one."""
     events: tuple[Event, ...] = ()
     """Faults and other events."""
     frequency: FrequencySettings | None = None
@@ -407,7 +412,7 @@ class GridSettings(Section):
         return {"file": value} if isinstance(value, str) else value
 
 
-def warn_of_idle_keys(settings: GridSettings, step_s: float) -> None:
+def warn_of_idle_keys(settings: GridSettings, step_s: float, has_phases: bool) -> None:
     """Keys that can have no effect. A bare number is seconds, where hours may have been meant."""
     forecast = settings.forecast or ForecastSettings()
     times_s = {"forecast.horizon": forecast.horizon}
@@ -420,5 +425,9 @@ def warn_of_idle_keys(settings: GridSettings, step_s: float) -> None:
     ]
     if (forecast.infeed_margin or forecast.demand_margin) and not settings.ration_energy:
         causes.append("the margins under forecast have no effect without ration_energy")
+    if settings.limits.max_unbalance_percent and not has_phases:
+        causes.append("limits.max_unbalance_percent has no effect on a balanced grid")
+    if settings.load_shapes and not has_phases:
+        causes.append("load_shapes has no effect, since the grid is no OpenDSS feeder")
     for cause in causes:
         warnings.warn(cause, InputWarning, stacklevel=2)

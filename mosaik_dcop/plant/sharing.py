@@ -78,12 +78,12 @@ class Sharing:
                 injections.load_mva[island[model.loads.bus] == former].sum()
                 - injections.infeed_mva[island[model.infeeds.bus] == former].sum()
             )
-        output_mva = shared(lossless_mva)
+        output_mva, tolerance = shared(lossless_mva), max(_TOLERANCE, self._power_flow.noise / 20)
         for _ in range(_PASSES):
             flow = self._power_flow.solve(topology, replace(injections, source_mva=output_mva))
             before_mva = output_mva
             output_mva = shared(np.where(np.isnan(flow.source_mva), before_mva, flow.source_mva))
-            if abs(output_mva - before_mva).max() <= _TOLERANCE * max(1, abs(output_mva).max()):
+            if abs(output_mva - before_mva).max() <= tolerance * max(1, abs(output_mva).max()):
                 break
         return flow
 

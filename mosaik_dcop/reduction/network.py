@@ -41,7 +41,8 @@ class Edge:
     closed: bool
     normally_closed: bool
     one_way: bool
-    """A regulator: power must not flow from `other` to `one`."""
+    """Power must not flow from `other` to `one`: a regulator, or a switch that would leave that
+    side without a phase or a ground."""
     branches: tuple[int, ...]
 
 
@@ -151,15 +152,26 @@ class Network:
 
     def live_nodes(self, choice: Choice) -> np.ndarray:
         island = self.graph.components(self.conducting(choice))
-        forming = [
-            unit.node
-            for unit, mode in zip(self.units, choice.unit_mode, strict=True)
-            if unit.external or mode == Mode.FORMING
-        ]
-        return np.isin(island, island[forming])
+        return np.isin(island, island[self._forming_nodes(choice)])
+
+    def _forming_nodes(self, choice: Choice) -> list[int]:
+        modes = zip(self.units, choice.unit_mode, strict=True)
+        return [unit.node for unit, mode in modes if unit.external or mode == Mode.FORMING]
+
+    def _without_wrong_feeds(self, choice: Choice) -> Choice:
+        """To save an operation, a method may leave a one-way switch closed with no load on it."""
+        if (phases := self.model.phases) is None:
+            return choice
+        trees = self.graph.trees(self._forming_nodes(choice), self.conducting(choice))
+        closed = choice.closed.copy()
+        for node in trees.fed:
+            edge = self.edges[position := trees.parent_edge[node]]
+            closed[position] &= node == edge.other or phases.can_feed[edge.branches[0]].all()
+        return replace(choice, closed=closed)
 
     def project(self, choice: Choice) -> Plan:
         """The plan for the full grid. Switches between dark nodes are left as they are."""
+        choice = self._without_wrong_feeds(choice)
         standing, live = self.observation.plan, self.live_nodes(choice)
         ours = self.node_of_bus >= 0
         load_ours, infeed_ours = ours[self.model.loads.bus], ours[self.model.infeeds.bus]
@@ -177,7 +189,7 @@ class Network:
             mode[unit.source] = Mode.FORMING if unit.external else asked * live[unit.node]
             p_mw[unit.source], q_mvar[unit.source] = mva.real, mva.imag
         return replace(
-            standing,
+            with_controls_released(self.model, standing, ours),
             switch_closed=self._switch_states(choice.closed, live),
             load_share=load_share,
             load_response=np.where(load_ours, 0.0, standing.load_response),
@@ -207,6 +219,13 @@ class Network:
                 # A tie opens where it normally does.
                 states[min(operable, key=model.normal.switch_closed.__getitem__)] = False
         return states
+
+
+def with_controls_released(model: GridModel, plan: Plan, buses: np.ndarray) -> Plan:
+    """The plan, with the regulators and capacitors at these buses left to their own controls."""
+    if not (model.controls and len(plan.control_pos)):
+        return plan
+    return replace(plan, control_pos=np.where(buses[model.controls.bus], np.nan, plan.control_pos))
 
 
 def site_names(model: GridModel) -> list[str]:

@@ -29,6 +29,8 @@ def reduce_grid(
     sound_bus = model.buses.in_service & ~conditions.bus_faulted
     usable = model.conducting(conditions.switch_forced != 0) & ~conditions.branch_faulted
     usable &= sound_bus[branches.from_bus] & sound_bus[branches.to_bus]
+    if model.phases:
+        usable &= model.phases.can_feed.any(axis=1)
     ours = scope[branches.from_bus], scope[branches.to_bus]
     inside = usable & ours[0] & ours[1]
     sources = [
@@ -117,14 +119,16 @@ def _bus_nodes(
     branches, limits = model.branches, observation.limits
     demand_mva, has_worth, is_tied = _load_roles(model, observation)
     infeed_mva = observation.conditions.infeed_mva
+    # The network's taps are fixed. Until the meters say otherwise, it may count on the regulators.
+    regulated_pu = model.controls.reach_pu if model.controls else 0
     half_shunt_mva = branches.shunt_mva * inside / 2
     fixed_mva = model.buses.fixed_mva + per_bus(model.loads.bus, demand_mva * ~has_worth)
     fixed_mva += per_bus(branches.from_bus, half_shunt_mva) + per_bus(
         branches.to_bus, half_shunt_mva
     )
     columns = (
-        limits.vm_min_pu,
-        limits.vm_max_pu,
+        np.maximum(limits.vm_min_pu - regulated_pu, 0),
+        limits.vm_max_pu + regulated_pu,
         fixed_mva,
         per_bus(model.loads.bus, demand_mva * has_worth)
         - per_bus(model.infeeds.bus, infeed_mva * (infeed_mva.real < 0)),
@@ -157,7 +161,13 @@ def _edges(model: GridModel, observation: Observation, inside: np.ndarray) -> di
         branches.regulator,
     )
     rows = zip(np.flatnonzero(inside).tolist(), *(c[inside].tolist() for c in columns), strict=True)
-    return {branch: Edge(*values, branches=(branch,)) for branch, *values in rows}  # type: ignore[misc]
+    edges = {branch: Edge(*values, branches=(branch,)) for branch, *values in rows}  # type: ignore[misc]
+    if phases := model.phases:
+        for branch in np.flatnonzero(inside & ~phases.can_feed.all(axis=1)).tolist():
+            edge = edges[branch]
+            ends = (edge.one, edge.other) if phases.can_feed[branch, 1] else (edge.other, edge.one)
+            edges[branch] = replace(edge, one=ends[0], other=ends[1], one_way=True)
+    return edges
 
 
 def _demands(

@@ -12,7 +12,7 @@ from mosaik_dcop.plant.frequency.relays import read_thresholds
 from mosaik_dcop.reports import messages, style
 from mosaik_dcop.reports.thinning import thin
 from mosaik_dcop.results.metrics import is_rejected, resilience_curve
-from mosaik_dcop.results.record import Record
+from mosaik_dcop.results.record import PHASE_VOLTAGES, Record
 from mosaik_dcop.results.timeline import notable_steps
 
 _MOST_EVENTS = 1000
@@ -118,6 +118,32 @@ def voltage(record: Record) -> go.Figure | None:
         max(limits.vm_max_pu, steps.vm_max_pu.max()),
     )
     return chart.figure.update_yaxes(range=[low - (high - low) / 8, high + (high - low) / 8])
+
+
+def phases(record: Record) -> go.Figure | None:
+    if not (wiring := record.grid.model.phases):
+        return None
+    lowest_pu = []
+    for block in record.blocks("bus_phases", PHASE_VOLTAGES):
+        vm_pu = np.stack(list(block.values()), axis=2)
+        on_each = (vm_pu[:, wiring.feeder_phase == phase] for phase in range(3))
+        lowest_pu.append([np.fmin.reduce(each, axis=1, initial=np.nan) for each in on_each])
+    chart, limit = Chart(record, "Lowest voltage (pu)"), record.widest_limits.vm_min_pu
+    for name, values, colour in zip("abc", np.hstack(lowest_pu), style.SERIES, strict=False):
+        chart.add(f"Phase {name}", values, {"color": colour})
+    style.add_limit(chart.figure, limit, f"limit {limit:g}")
+    return chart.figure
+
+
+def unbalance(record: Record) -> go.Figure | None:
+    if np.isnan(record.max_unbalance_percent).all():
+        return None
+    chart = Chart(record, "Unbalance (%)")
+    chart.add("Most unbalanced bus", record.max_unbalance_percent, {"color": style.BLUE})
+    if limit := record.settings.limits.max_unbalance_percent:
+        style.add_limit(chart.figure, limit, f"limit {limit:g}")
+    highest = max(np.nanmax(record.max_unbalance_percent), limit or 0.1)
+    return chart.figure.update_yaxes(range=[0, 1.15 * highest])
 
 
 def has_ratings(record: Record) -> bool:
@@ -317,6 +343,8 @@ FIGURES = {
     "load": Kind(load, "Load served", "Against demand. In all figures, dotted lines mark faults."),
     "resilience": Kind(resilience, "Resilience curve", "The share of demand that is served."),
     "voltage": Kind(voltage, "Voltage band", "Over all live buses."),
+    "phases": Kind(phases, "Voltage by phase", "The lowest on each phase of the substation."),
+    "unbalance": Kind(unbalance, "Voltage unbalance", "Negative against positive sequence."),
     "loading": Kind(loading, "Loading", "Current as a share of the rating."),
     "frequency": Kind(
         frequency,

@@ -15,6 +15,7 @@ import plotly.graph_objects as go
 
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.plant.events import FAULTS
+from mosaik_dcop.plant.naming import named_at
 from mosaik_dcop.protocol import Elements, End
 from mosaik_dcop.reports import style
 from mosaik_dcop.reports.figures import has_ratings, source_colours
@@ -23,7 +24,12 @@ from mosaik_dcop.results import wording
 from mosaik_dcop.results.record import Record, RecordedStep
 from mosaik_dcop.results.timeline import notable_steps
 
-VIEWS = ("islands", "voltage", "loading")
+VIEWS = ("islands", "voltage", "loading", "phases")
+_PHASE_CLASSES = {
+    "abc": ("Three phases", style.GREY),
+    **{name: (f"Phase {name}", colour) for name, colour in zip("abc", style.SERIES, strict=False)},
+    "two": ("Two phases", style.PURPLE),
+}
 _NOT_DRAWN = 255
 _FRAME_BYTES = 8_000_000
 _MOST_FRAMES = 2000
@@ -55,7 +61,15 @@ class GridMap:
         self._colours = source_colours(record)
         self._is_detailed = len(self._model.buses) <= _DETAILED_BUSES
         self._scale = float(np.clip((40 / len(self._model.buses)) ** 0.25, 0.45, 1))
-        self.views = VIEWS if has_ratings(record) else VIEWS[:2]
+        has = {"loading": has_ratings(record), "phases": bool(self._model.phases)}
+        self.views = tuple(view for view in VIEWS if has.get(view, True))
+        self._phases = {"buses": ["abc"] * len(self._model.buses)}
+        self._phases["branches"] = ["abc"] * len(branches := self._model.branches)
+        if phases := self._model.phases:
+            self._phases["buses"] = phases.feeder_phases(
+                np.arange(len(phases.at_bus)), phases.at_bus
+            )
+            self._phases["branches"] = phases.feeder_phases(branches.to_bus, phases.link >= 0)
         limits, steps = record.widest_limits, record.table("steps")
         low = np.fmax(limits.vm_min_pu, steps.vm_min_pu.min())
         high = np.fmin(limits.vm_max_pu, steps.vm_max_pu.max())
@@ -101,7 +115,7 @@ class GridMap:
                         view: {k: stored(v) for k, v in self._codes(step, state, view).items()}
                         for view in self.views
                     },
-                    "buses": stored(_as_whole(self._padded(state.buses["vm_pu"], np.nan) * 1000)),
+                    "buses": stored(_as_whole(self._worst_pu(state) * 1000)),
                     "branches": stored(_as_whole(state.branches["loading_percent"])),
                 }
             )
@@ -151,8 +165,8 @@ class GridMap:
         self._faults = [k for k, each in enumerate(self._record.incidents) if each.kind in FAULTS]
         faults = [self._record.incidents[k] for k in self._faults]
         return {
-            "branches": _Shape(paths, _labels(model.branches)),
-            "buses": _Shape(buses, _labels(model.buses)),
+            "branches": _Shape(paths, self._with_phases("branches")),
+            "buses": _Shape(buses, self._with_phases("buses")),
             "switches": _Shape(switches, _labels(model.switches)),
             "loads": _Shape([buses[bus] for bus in model.loads.bus], _labels(model.loads)),
             "sources": _Shape(
@@ -165,6 +179,19 @@ class GridMap:
             ),
         }
 
+    def _with_phases(self, shape: str) -> list[str]:
+        labels = _labels(getattr(self._model, shape))
+        if not self._model.phases:
+            return labels
+        return [f"{text} · {each}" for text, each in zip(labels, self._phases[shape], strict=True)]
+
+    def _worst_pu(self, state: RecordedStep) -> np.ndarray:
+        """Per bus, its lowest phase; or its highest, if that is above the limit."""
+        is_high = state.buses["highest_pu"] > self._bins["voltage"][-1]
+        return self._padded(
+            np.where(is_high, state.buses["highest_pu"], state.buses["lowest_pu"]), np.nan
+        )
+
     def _classes(self, view: str) -> list[tuple[str, str]]:
         """The name and colour of each code from `_FIRST_COLOUR` on."""
         if view == "islands":
@@ -173,6 +200,8 @@ class GridMap:
             for source in formers:
                 names[self._colours[source]].append(style.as_text(self._model.sources[source].name))
             return [(f"Fed by {wording.listed(each, 1)}", colour) for colour, each in names.items()]
+        if view == "phases":
+            return list(_PHASE_CLASSES.values())
         edges, unit = self._bins[view], "pu" if view == "voltage" else "%"
         shades = style.VIRIDIS if view == "voltage" else style.VIRIDIS[::-1]
         between = [f"{low:g} to {high:g} {unit}" for low, high in pairwise(edges)]
@@ -241,8 +270,14 @@ class GridMap:
             shade = np.zeros(len(model.sources) + 1, int)
             shade[[*self._colours]] = [style.SERIES.index(c) for c in self._colours.values()]
             of_bus, of_branch = shade[island], shade[fed]
+        elif view == "phases":
+            code = {name: k for k, name in enumerate(_PHASE_CLASSES)}
+            of_bus, of_branch = (
+                np.array([code.get(each, code["two"]) for each in self._phases[shape]], int)
+                for shape in ("buses", "branches")
+            )
         else:
-            vm_pu = self._padded(state.buses["vm_pu"], np.nan)
+            vm_pu = self._worst_pu(state)
             lowest_pu = np.fmin(vm_pu[branches.from_bus], vm_pu[branches.to_bus])
             values = lowest_pu if view == "voltage" else state.branches["loading_percent"]
             of_bus, of_branch = (np.digitize(each, self._bins[view]) for each in (vm_pu, values))
@@ -282,8 +317,7 @@ def default_step(record: Record) -> int:
 
 
 def _labels(elements: Elements) -> list[str]:
-    rows = zip(elements.table, elements.index, elements.name, strict=True)
-    return [style.as_text(wording.named(*row)) for row in rows]
+    return [style.as_text(named_at(elements, k)) for k in range(len(elements))]
 
 
 def _as_whole(values: np.ndarray) -> np.ndarray:

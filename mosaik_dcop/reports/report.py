@@ -19,7 +19,7 @@ from mosaik_dcop.results.metrics import (
     is_rejected,
 )
 from mosaik_dcop.results.record import Record
-from mosaik_dcop.results.service import named_load
+from mosaik_dcop.results.service import load_names
 from mosaik_dcop.results.timeline import advice, describe_scenario, notable_steps, tell
 
 _MOST_MOMENTS = 1000
@@ -204,7 +204,7 @@ def _outages(record: Record, outages: pd.DataFrame) -> Panel | None:
     ]
     pattern = wording.clock_format(record.edges, record.step_s)
     table = {
-        "Load": list(map(named_load, shown.load, shown.name)),
+        "Load": list(map(load_names(record.grid.model.loads).get, shown.load)),
         "From": [wording.clock(time, pattern) for time in shown.start],
         "Until": [wording.clock(time, pattern) for time in shown.end],
         "Not served (MWh)": shown.energy_not_served_mwh.to_numpy(),

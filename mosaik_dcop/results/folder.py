@@ -58,7 +58,14 @@ def check_writable(folder: Path, force: bool) -> None:
 class FolderWriter:
     """Earlier results stay whole until the run that replaces them is complete."""
 
-    def __init__(self, folder: Path, force: bool, net_json: str, about: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        force: bool,
+        net_json: str,
+        about: Mapping[str, Any],
+        libraries: Sequence[str] = (),
+    ) -> None:
         """`about` has the run's `name`, its `scenario`, and its `own_limits`: the keys under
         `limits` in whose place the grid's own limits apply."""
         check_writable(folder, force)
@@ -75,7 +82,9 @@ class FolderWriter:
             "steps": 0,
             "chunks": {},
             **about,
-            "versions": {library: metadata.version(library) for library in _LIBRARIES},
+            "versions": {
+                library: metadata.version(library) for library in (*_LIBRARIES, *libraries)
+            },
         }
         self._write_manifest()
         (self.folder / GRID).write_text(net_json, encoding="utf-8")

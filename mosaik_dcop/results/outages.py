@@ -102,6 +102,8 @@ class _StepDiagnosis:
         faulted = np.zeros(len(model.buses), bool)
         faulted[: len(state.buses["faulted"])] = state.buses["faulted"]
         usable = model.conducting(state.switches["closed"] | ~self._failed["switch"])
+        if model.phases:
+            usable &= model.phases.can_feed.any(axis=1)
         return usable & ~(
             state.branches["faulted"] | faulted[branches.from_bus] | faulted[branches.to_bus]
         )
@@ -134,7 +136,7 @@ class _StepDiagnosis:
     @cached_property
     def _lowest_below_pu(self) -> np.ndarray:
         """Per bus, the lowest voltage there or further from the source; infinite if all is dark."""
-        vm_pu, parent = self._state.buses["vm_pu"], self._paths.parent
+        vm_pu, parent = self._state.buses["lowest_pu"], self._paths.parent
         lowest_pu = np.full(len(parent), np.inf)
         lowest_pu[: len(vm_pu)] = np.nan_to_num(vm_pu, nan=np.inf)
         for bus in reversed(self._paths.fed):

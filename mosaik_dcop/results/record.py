@@ -14,7 +14,7 @@ from mosaik_dcop.plant.backends.interface import Backend, Grid
 from mosaik_dcop.plant.backends.registry import load_stored_backend
 from mosaik_dcop.plant.checks import read_limits
 from mosaik_dcop.plant.events import Incident, resolve_events
-from mosaik_dcop.plant.naming import named
+from mosaik_dcop.plant.naming import named_at
 from mosaik_dcop.plant.profiles import TIME_TOLERANCE_S
 from mosaik_dcop.plant.settings import GridSettings, LimitSettings
 from mosaik_dcop.protocol import DYNAMIC_KINDS, SOURCE_KINDS, Limits, Violation
@@ -31,13 +31,15 @@ class RecordedStep:
     """One step's columns of the result tables, each an array by element."""
 
     buses: Arrays
+    """Also `lowest_pu` and `highest_pu`, over each one's phases."""
     branches: Arrays
     switches: Arrays
     loads: Arrays
     sources: Arrays
 
 
-_VIOLATION_COLUMNS = ("kind", "element", "value", "limit", "tolerated")
+_VIOLATION_COLUMNS = ("kind", "element", "value", "limit", "tolerated", "phase")
+PHASE_VOLTAGES = ("vm_a_pu", "vm_b_pu", "vm_c_pu")
 _AT_SOURCES = (*SOURCE_KINDS, *DYNAMIC_KINDS)
 _STATE_COLUMNS = {
     "buses": ("vm_pu", "island", "faulted"),
@@ -126,9 +128,9 @@ class Record:
     def _names(self) -> dict[str, str]:
         model = self.grid.model
         return {
-            f"{table} {index}": named(table, index, name)
+            each.label(k): named_at(each, k)
             for each in (model.buses, model.branches, model.switches, model.loads, model.infeeds)
-            for table, index, name in zip(each.table, each.index, each.name, strict=True)
+            for k in range(len(each))
         }
 
     def table(self, name: str) -> pd.DataFrame:
@@ -175,7 +177,18 @@ class Record:
     def states(self, steps: Sequence[int]) -> Iterator[RecordedStep]:
         """The grid in some steps, which are in rising order."""
         readers = [self.rows(table, columns, steps) for table, columns in _STATE_COLUMNS.items()]
-        return (RecordedStep(*tables) for tables in zip(*readers, strict=True))
+        has_phases = "bus_phases" in self.reader.manifest["chunks"]
+        by_phase = self.rows("bus_phases", PHASE_VOLTAGES, steps)
+        for buses, *others in zip(*readers, strict=True):
+            vm_pu = [*next(by_phase).values()] if has_phases else [buses["vm_pu"]]
+            buses |= {"lowest_pu": np.fmin.reduce(vm_pu), "highest_pu": np.fmax.reduce(vm_pu)}
+            yield RecordedStep(buses, *others)
+
+    @cached_property
+    def max_unbalance_percent(self) -> np.ndarray:
+        """Per step; empty on a balanced grid."""
+        blocks = self.blocks("bus_phases", ["unbalance_percent"])
+        return np.concatenate([[], *(np.fmax.reduce(b["unbalance_percent"], 1) for b in blocks)])
 
     @cached_property
     def loads_switched(self) -> np.ndarray:

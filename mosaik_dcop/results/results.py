@@ -1,4 +1,4 @@
-"""The results of a run, as tables, metrics, figures and pandapower nets."""
+"""The results of a run, as tables, metrics, figures and replayed steps."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     import plotly.graph_objects as go
 
 _DERIVED = ("summary", "timeline", "resilience", "load_metrics", "outages")
+_OF_A_STATE = (
+    *("buses", "branches", "switches", "loads", "infeeds", "sources", "taps", "controls"),
+    *("set_points", "positions"),
+)
 
 
 class Results:
@@ -136,21 +140,33 @@ class Results:
             gives the recorded voltages.
 
         Raises:
-            InputError: If no step starts at `time`.
+            InputError: If no step starts at `time`, or the grid is an OpenDSS feeder.
         """
+        if self._record.grid.model.phases:
+            raise InputError(f"{self.folder}: its grid is an OpenDSS feeder; use opendss_at")
+        return self._replay(time)
+
+    def opendss_at(self, time: Any) -> str:
+        """Write the state in which an OpenDSS feeder spent one step, as commands for OpenDSS.
+
+        Args:
+            time: The start of the step, as anything that `pandas.Timestamp` takes.
+
+        Returns:
+            Commands to run after the feeder is compiled. They fix that step's switches, loads, taps
+            and capacitors, add each running source of the scenario as a `Vsource` or `Generator`
+            of its name, and solve.
+
+        Raises:
+            InputError: If no step starts at `time`, or the grid is no OpenDSS feeder.
+        """
+        if not self._record.grid.model.phases:
+            raise InputError(f"{self.folder}: its grid is no OpenDSS feeder; use net_at")
+        return self._replay(time)
+
+    def _replay(self, time: Any) -> Any:
         self._step(time)  # to `table`, None would mean all steps
-        tables = (
-            "buses",
-            "branches",
-            "switches",
-            "loads",
-            "infeeds",
-            "sources",
-            "taps",
-            "controls",
-        )
-        step = {name: self.table(name, time=time) for name in tables}
-        return self._record.grid.replay(step)
+        return self._record.grid.replay({name: self.table(name, time=time) for name in _OF_A_STATE})
 
     def figure(self, name: str) -> "go.Figure":
         """Draw one of the report's figures.
@@ -158,7 +174,8 @@ class Results:
         Args:
             name: "load", "resilience", "voltage", "loading", "frequency", "dispatch", "charge",
                 "prices", "energy_price", "bounds" or "traffic"; for a traced run also
-                "message_kinds", "message_links" and "critical_path".
+                "message_kinds", "message_links" and "critical_path"; for an OpenDSS feeder also
+                "phases" and "unbalance".
 
         Returns:
             A plotly figure.
@@ -173,7 +190,7 @@ class Results:
 
         Args:
             time: The start of the step. By default, the step in which most load is lost.
-            view: What the colours show: "islands", "voltage" or "loading".
+            view: What the colours show: "islands", "voltage", "loading" or "phases".
 
         Returns:
             A plotly figure.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mosaik_dcop.plant.events import FAULTS
-from mosaik_dcop.plant.naming import named
+from mosaik_dcop.plant.naming import named_at
 from mosaik_dcop.protocol import Loads
 from mosaik_dcop.results.record import Record
 
@@ -49,9 +49,9 @@ def load_keys(loads: Loads) -> pd.Index:
     return pd.Index(keys, dtype=object, name="load")
 
 
-def named_load(key: int | str, name: str) -> str:
-    table, _, index = str(key).rpartition(" ")
-    return named(table or "load", int(index), name)
+def load_names(loads: Loads) -> dict[int | str, str]:
+    """By `load_keys`, as they are shown."""
+    return {key: named_at(loads, k) for k, key in enumerate(load_keys(loads))}
 
 
 def find_periods(record: Record) -> list[Period]:

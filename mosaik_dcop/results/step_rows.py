@@ -165,7 +165,9 @@ def messages(_: GridModel, state: StepState) -> Iterable[Any]:
 def violations(model: GridModel, state: StepState) -> Iterable[Any]:
     rounds = state.decision.rounds if state.decision else ()
     for number, found in enumerate([state.observation.violations, *(r.violations for r in rounds)]):
-        yield from ((number, v.kind, v.element, v.value, v.limit, v.tolerated) for v in found)
+        yield from (
+            (number, v.kind, v.element, v.value, v.limit, v.tolerated, v.phase) for v in found
+        )
 
 
 def dispatch(model: GridModel, state: StepState) -> Iterable[Any]:

@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from mosaik_dcop.plant.step_state import StepState
 from mosaik_dcop.protocol import Elements, GridModel
-from mosaik_dcop.results import step_rows
+from mosaik_dcop.results import phase_rows, step_rows
+from mosaik_dcop.topology.phases import PHASE_NAMES
 
 Columns = dict[str, tuple[pa.DataType, str]]
 REAL, WHOLE, FLAG, TEXT = pa.float64(), pa.int64(), pa.bool_(), pa.string()
@@ -40,6 +41,10 @@ ELEMENT_COLUMNS: Columns = {
 }
 
 
+def _by_phase(name: str, about: str) -> Columns:
+    return {name.format(phase): (REAL, f"{about}, phase {phase}") for phase in PHASE_NAMES}
+
+
 TABLES: dict[str, ResultTable] = {
     "steps": ResultTable(
         "The whole grid in each step",
@@ -49,7 +54,7 @@ TABLES: dict[str, ResultTable] = {
             "weighted_demand_mw": (REAL, "Demand times priority"),
             "weighted_served_mw": (REAL, "Served load times priority"),
             "losses_mw": (REAL, "In all branches"),
-            "vm_min_pu": (REAL, "Lowest voltage of a live bus"),
+            "vm_min_pu": (REAL, "Lowest voltage of a live bus, on any phase"),
             "vm_max_pu": (REAL, "Highest voltage"),
             "max_loading_percent": (REAL, "Highest loading of a branch"),
             "healthy": (FLAG, "No fault is present"),
@@ -60,7 +65,7 @@ TABLES: dict[str, ResultTable] = {
     "buses": ResultTable(
         "Every bus in each step",
         {
-            "vm_pu": (REAL, "Voltage; NaN where dark"),
+            "vm_pu": (REAL, "Voltage, as the mean of its phases; NaN where dark"),
             "va_degree": (REAL, "Its angle"),
             "island": (WHOLE, "As in `islands`; −1 where dark"),
             "faulted": (FLAG, "Inside a faulted zone"),
@@ -141,6 +146,44 @@ TABLES: dict[str, ResultTable] = {
             "rocof_hz_per_s": (REAL, "The steepest change; negative where frequency falls"),
         },
         step_rows.islands,
+    ),
+    "bus_phases": ResultTable(
+        "On an OpenDSS feeder: every bus by phase. NaN where a phase is absent or dark",
+        _by_phase("vm_{}_pu", "Voltage to ground")
+        | _by_phase("va_{}_degree", "Its angle")
+        | {"unbalance_percent": (REAL, "Negative over positive sequence; NaN without 3 phases")},
+        phase_rows.buses,
+        phase_rows.if_unbalanced(lambda model: model.buses),
+    ),
+    "branch_phases": ResultTable(
+        "On an OpenDSS feeder: every branch by phase",
+        _by_phase("i_{}_ka", "Current at the from end"),
+        phase_rows.branches,
+        phase_rows.if_unbalanced(lambda model: model.branches),
+    ),
+    "source_phases": ResultTable(
+        "On an OpenDSS feeder: every source by phase",
+        _by_phase("p_{}_mw", "What it makes") | _by_phase("q_{}_mvar", "What it makes"),
+        phase_rows.sources,
+        phase_rows.if_unbalanced(step_rows.source_elements),
+    ),
+    "set_points": ResultTable(
+        "On an OpenDSS feeder: what each infeed and following source is told to make",
+        {
+            "p_mw": (REAL, "It makes more or less where its voltage is outside its own band"),
+            "q_mvar": (REAL, "The same"),
+        },
+        phase_rows.set_points,
+        phase_rows.if_unbalanced(phase_rows.generators),
+    ),
+    "positions": ResultTable(
+        "On an OpenDSS feeder: every regulator and capacitor",
+        {
+            "position": (REAL, "The tap, counted from neutral; or the steps that are on"),
+            "held": (FLAG, "The plan holds it there, in place of its own control"),
+        },
+        phase_rows.controls,
+        phase_rows.if_unbalanced(lambda model: model.controls),  # type: ignore[arg-type, return-value]
     ),
     "taps": ResultTable(
         "Tap positions, where pandapower's controllers may move them",
@@ -237,11 +280,13 @@ TABLES: dict[str, ResultTable] = {
             "round": (WHOLE, "0 for the state that the step was spent in, else a rejected round"),
             "kind": (TEXT, "What is violated"),
             "element": (TEXT, "Where"),
-            "value": (REAL, "In pu, percent, kA, MW, Mvar, Hz or Hz/s, by kind"),
+            "value": (REAL, "In pu, percent, kA, MW, Mvar, MVA, Hz or Hz/s, by kind"),
             "limit": (REAL, "In the same unit"),
             "tolerated": (FLAG, "The healthy grid has it too"),
+            "phase": (TEXT, "On an OpenDSS feeder, the worst one: `a`, `b` or `c`"),
         },
         step_rows.violations,
+        added=("phase",),
     ),
     "dispatch": ResultTable(
         "Each dispatch; it holds until the next",
@@ -285,8 +330,10 @@ def schema(table: ResultTable, with_internal: bool = False) -> pa.Schema:
 def tabulate(table: ResultTable, model: GridModel, states: list[StepState]) -> pa.Table:
     """The rows of some steps. On disk, time is `t_s`, the seconds since the start."""
     times_s = [state.observation.conditions.t_s for state in states]
-    values = [tuple(table.values(model, state)) for state in states]
     stored = schema(table, with_internal=True)
+    if table.elements and not len(table.elements(model)):
+        return stored.empty_table()
+    values = [tuple(table.values(model, state)) for state in states]
     if table.elements is None:
         rows = [(t_s, *row) for t_s, step in zip(times_s, values, strict=True) for row in step]
         return (

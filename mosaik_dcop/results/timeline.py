@@ -58,6 +58,8 @@ def tell(record: Record, most: int | None = None) -> list[Moment]:
     at: dict[tuple[str, int], Rows] = defaultdict(list)
     for name, table in tables.items():
         rows = table[table.step.isin(chosen)].rename(columns={"index": "row"})
+        if name == "switching" and record.grid.model.switches.by_name:
+            rows = rows.assign(row=rows.name)
         for row in rows.itertuples():
             at[name, row.step].append(row)
     pattern = wording.clock_format(record.edges[:-1], record.step_s)
@@ -161,8 +163,9 @@ def _load_changes(record: Record, chosen: list[int]) -> dict[int, tuple[str, str
     def worded(which: np.ndarray) -> str:
         if which.sum() > _LOADS_TOLD:
             return wording.counted(which.sum(), "load")
+        keys = loads.name if loads.by_name else loads.index
         return wording.elements(
-            (loads.table[k], loads.index[k], loads.name[k]) for k in np.flatnonzero(which)
+            (loads.table[k], keys[k], loads.name[k]) for k in np.flatnonzero(which)
         )
 
     changes, before, connected = {}, np.ones(len(loads)), connected_loads(record)

@@ -6,7 +6,6 @@ from itertools import groupby
 
 import pandas as pd
 
-from mosaik_dcop.plant.naming import named as named
 from mosaik_dcop.plant.naming import numbered
 from mosaik_dcop.protocol import Violation
 
@@ -65,7 +64,7 @@ def listed(items: Sequence[str], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def elements(rows: Iterable[tuple[str, int, str]]) -> str:
+def elements(rows: Iterable[tuple[str, int | str, str]]) -> str:
     """Rows of pandapower tables with their names, as in "lines 4, 9 (Ring road) and 12"."""
     parts = []
     for table, group in groupby(sorted(rows), key=lambda row: row[0]):

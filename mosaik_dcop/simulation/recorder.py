@@ -41,7 +41,7 @@ class Recording:
         grid = json.loads(description)
         scenario = self.scenario(grid["settings"], model.step_s, steps)
         about = {"name": self.name, "scenario": scenario, "own_limits": grid["own_limits"]}
-        self._writer = FolderWriter(self.folder, self.force, grid["net"], about)
+        self._writer = FolderWriter(self.folder, self.force, grid["net"], about, grid["libraries"])
         parts = model.buses, model.branches, model.switches, model.loads, model.infeeds
         self._chunk_steps = min(_ROWS_PER_CHUNK // sum(map(len, parts)) + 1, _MOST_STEPS_PER_CHUNK)
         self._model, self._saved_at_s = model, clock.monotonic()

@@ -28,7 +28,8 @@ _LEAST_DEFAULT_DURATION_S = 3600.0
 
 class Scenario(GridSettings):
     grid: str
-    """`pandapower:FUNCTION`, `simbench:CODE`, or a path relative to the scenario file."""
+    """`pandapower:FUNCTION`, `simbench:CODE`, or a path from the scenario file, such as that of an
+    OpenDSS master file."""
     duration: Annotated[Duration, Field(gt=0)] | None = None
     """The end is excluded. Default: 1 h, or until one step after the last event or repair."""
     step: Annotated[Duration, Field(ge=1e-3)] = 900.0

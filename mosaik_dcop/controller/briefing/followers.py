@@ -43,8 +43,13 @@ class Followers:
                 q_min_mvar=leader.q_min_mvar + sources[k].q_min_mvar,
                 q_max_mvar=leader.q_max_mvar + sources[k].q_max_mvar,
             )
+        if phases := model.phases:
+            load_split = np.r_[phases.load_split, phases.source_split[self._charging]]
+            infeed_split = np.r_[phases.infeed_split, phases.source_split[self._feeding]]
+            phases = replace(phases, load_split=load_split, infeed_split=infeed_split)
         return replace(
             model,
+            phases=phases,
             loads=_with_rows(model.loads, len(self._charging), charging),
             infeeds=_with_rows(
                 model.infeeds, len(self._feeding), {"bus": self._bus[self._feeding]}
@@ -119,6 +124,6 @@ def _with_rows(table: Rows, count: int, values: dict[str, Any]) -> Rows:
         old = getattr(table, field.name)
         if isinstance(old, tuple):
             columns[field.name] = (*old, *["source"] * count)
-        else:
+        elif isinstance(old, np.ndarray):
             columns[field.name] = np.r_[old, np.full(count, values.get(field.name, 0), old.dtype)]
     return replace(table, **columns)

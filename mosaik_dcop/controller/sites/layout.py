@@ -27,8 +27,10 @@ from mosaik_dcop.protocol import (
     Observation,
     Violation,
     measures,
+    worst_phase,
 )
 from mosaik_dcop.reduction.network import site_names
+from mosaik_dcop.topology.phases import PHASE_NAMES
 
 MODES: tuple[SourceMode, ...] = get_args(SourceMode)
 """In the order of `Mode`."""
@@ -66,6 +68,10 @@ class SiteLayout:
         """The branches to another group's sites, which are kept open."""
         self.load_operable = model.loads.switchable & (conditions.load_forced < 0)
         self._least_share = model.loads.least_share
+        self._phases, self._shares = ["abc"] * len(branches), np.zeros((len(model.loads), 0))
+        if phases := model.phases:
+            self._phases = phases.feeder_phases(branches.to_bus, phases.link >= 0)
+            self._shares = phases.on_feeder_phase(model.loads.bus, phases.load_split)
 
     def neighbours(self) -> dict[str, list[str]]:
         """The sites at the far end of a switch or of a link."""
@@ -87,7 +93,9 @@ class SiteLayout:
         def switch(site: str, name: str, k: int) -> SiteSwitch:
             *line, neighbour = self._line(seen, site, name, k)
             flags = bool(closed[k]), bool(normal[k]), bool(self.operable[k])
-            return SiteSwitch(*line, neighbour, *flags)  # type: ignore[call-arg]
+            own_end = int(self._site[model.branches.to_bus[k]] == site)
+            can_feed = not model.phases or bool(model.phases.can_feed[k, own_end])
+            return SiteSwitch(*line, neighbour, *flags, can_feed, phases=self._phases[k])  # type: ignore[call-arg, misc]
 
         def one_site(site: str) -> Site:
             buses = list(self.buses[site].values())
@@ -101,8 +109,8 @@ class SiteLayout:
                 tuple(self._infeed(seen, *each) for each in self.infeeds[site].items()),
                 tuple(self._source(seen, k) for k in self.sources[site].values()),
                 tuple(
-                    SiteBranch(*self._line(seen, site, *each)[:-1])
-                    for each in self._branches[site].items()
+                    SiteBranch(*self._line(seen, site, name, k)[:-1], phases=self._phases[k])
+                    for name, k in self._branches[site].items()
                 ),
                 tuple(switch(site, *each) for each in self.switches[site].items()),
                 tuple(violations[site]),
@@ -134,7 +142,9 @@ class SiteLayout:
 
     def _one_bus(self, seen: Observation, k: int) -> SiteBus:
         columns = self.model.buses.vn_kv, seen.limits.vm_min_pu, seen.limits.vm_max_pu
-        return SiteBus(self._bus[k], *(float(each[k]) for each in (*columns, seen.flow.vm_pu)))
+        by_phase = () if seen.flow.phase_vm_pu is None else tuple(seen.flow.phase_vm_pu[k].tolist())
+        vn_kv, low_pu, high_pu, vm_pu = (float(each[k]) for each in (*columns, seen.flow.vm_pu))
+        return SiteBus(self._bus[k], vn_kv, low_pu, high_pu, vm_pu, by_phase)
 
     def _load(self, seen: Observation, name: str, k: int) -> SiteLoad:
         loads, demand_mva = self.model.loads, complex(seen.conditions.load_mva[k])
@@ -148,6 +158,7 @@ class SiteLayout:
             bool(self.load_operable[k]),
             float(seen.plan.load_share[k]),
             _metered(seen.flow.load_mva[k].real),
+            dict(zip(PHASE_NAMES, self._shares[k].tolist(), strict=False)),
         )
 
     def _infeed(self, seen: Observation, name: str, k: int) -> SiteInfeed:
@@ -211,9 +222,9 @@ def _all_objections(model: GridModel, seen: Observation) -> Iterator[Violation]:
             for k in np.flatnonzero(sign * (values - limits) > LIMIT_TOLERANCE).tolist():
                 if (kind, k) not in listed:
                     bus = int(model.branches.from_bus[k]) if kind in BRANCH_KINDS else k
-                    yield Violation(
-                        kind, k, bus, elements.label(k), values[k].item(), limits[k].item()
-                    )
+                    numbers = values[k].item(), limits[k].item()
+                    phase = worst_phase(model, seen.flow, kind, k)
+                    yield Violation(kind, k, bus, elements.label(k), *numbers, phase=phase)
 
 
 def _metered(value: float) -> float:

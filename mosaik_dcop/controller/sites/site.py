@@ -46,6 +46,8 @@ class SiteBus:
     vm_min_pu: float
     vm_max_pu: float
     vm_pu: float
+    phase_vm_pu: tuple[float, ...] = ()
+    """On an OpenDSS feeder, that of its nodes 1, 2 and 3, of which `vm_pu` is the mean."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class SiteLoad:
     share: float
     """Served while its bus is live."""
     p_mw: float
+    phase_shares: dict[str, float] = field(default_factory=dict)
+    """On an OpenDSS feeder, the share of its power on each phase that a violation may name."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,7 @@ class SiteBranch:
     p_mw: float
     q_mvar: float
     loading_percent: float
+    phases: str = field(default="abc", kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,8 @@ class SiteSwitch(SiteBranch):
     normally_closed: bool
     operable: bool
     """False if protection holds it open, if it is stuck, or if the neighbour is out of reach."""
+    can_feed: bool = True
+    """False if this site, fed through it, would lack a phase or its ground."""
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ A site with a violation picks from what lies behind it, the lowest priority firs
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from mosaik_dcop.agents import Mailbox, Tree, broadcast
-from mosaik_dcop.controller.sites.site import Site, SitePlan
+from mosaik_dcop.agents import Mailbox, Tree, all_reduce, broadcast
+from mosaik_dcop.controller.sites.site import Site, SiteBranch, SitePlan
 
 _AFTER_DIVERGENCE = 0.3
 """The share of its load that an island sheds when its power flow has no solution."""
@@ -43,6 +44,8 @@ async def relieve(
     mailbox: Mailbox, site: Site, feeder: Tree, on_grid: bool, factor: float
 ) -> SitePlan | None:
     """This site's part of the next plan. None in the whole island if there is nothing to change."""
+    if site.buses[0].phase_vm_pu:
+        site = await _on_worst_phase(mailbox, site, feeder)
     options, taken, sag, lack_mw, lack, has_surplus, can_curtail = _own_report(site, on_grid)
     sags_here = sag > 0
     for theirs in (await mailbox.gather(feeder.children, "options")).values():
@@ -71,6 +74,27 @@ async def relieve(
     return _own_orders(site, taken_mw, curtails, on_grid) if taken_mw or curtails else None
 
 
+async def _on_worst_phase(mailbox: Mailbox, site: Site, feeder: Tree) -> Site:
+    """The site as the one phase sees it that this sweep relieves. Limits on all phases go first."""
+    ranks = [(bool(v.phase), -abs(v.value / (v.limit or 1) - 1), v.phase) for v in site.violations]
+    own = min((rank for rank in ranks if rank[1] == rank[1]), default=(True, 0.0, ""))
+    *_, phase = await all_reduce(mailbox, feeder, own, min)
+    site = replace(site, violations=tuple(v for v in site.violations if v.phase == phase))
+    if not phase:
+        return site
+
+    def shared(line: SiteBranch) -> Any:
+        count = len(line.phases) or 1
+        return replace(line, p_mw=line.p_mw / count, q_mvar=line.q_mvar / count)
+
+    return replace(
+        site,
+        loads=tuple(replace(x, demand_mw=x.demand_mw * x.phase_shares[phase]) for x in site.loads),
+        branches=tuple(map(shared, site.branches)),
+        switches=tuple(map(shared, site.switches)),
+    )
+
+
 def _own_report(site: Site, on_grid: bool) -> _Report:
     vm_pu = {bus.name: bus.vm_pu if bus.vm_pu > 0 else 0 for bus in site.buses}
     loads = [each for each in site.loads if each.operable]
@@ -84,9 +108,9 @@ def _own_report(site: Site, on_grid: bool) -> _Report:
     for each in site.violations:
         if each.kind == "undervoltage":
             sag = max(sag, _SAG_CURE * (each.limit - each.value) / max(1 - each.value, 0.01))
-        elif each.kind == "source_p" and each.value > each.limit:
+        elif each.kind in ("source_p", "source_phase") and each.value > each.limit:
             lack_mw += each.value - each.limit
-        elif each.kind == "source_q" and each.value > 0:
+        elif each.kind in ("source_q", "unbalance") and each.value > 0:
             lack = max(lack, 1 - each.limit / each.value)
         elif each.kind == "diverged":
             lack = _AFTER_DIVERGENCE

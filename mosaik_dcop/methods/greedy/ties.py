@@ -43,7 +43,7 @@ async def choose_tie(
         if supply:
             continue
         ways, bids = {}, [_NO_TIE]
-        for tie in (each for each in ties if offers[each.neighbour]):
+        for tie in (each for each in ties if offers[each.neighbour] and each.can_feed):
             theirs, headroom_pu = offers[tie.neighbour]
             ways[tie.name] = way = _SupplyPath(*theirs).through(tie)
             strain = max(demand_mw * way.r_pu / headroom_pu, demand_mw / way.spare_mva)

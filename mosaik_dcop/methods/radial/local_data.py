@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mosaik_dcop.methods.feedback import highest, used_share
-from mosaik_dcop.protocol import Mode, Observation
+from mosaik_dcop.methods.feedback import highest, rated_output_mva, used_share
+from mosaik_dcop.protocol import RATING_KINDS, Mode, Observation
 from mosaik_dcop.reduction.network import Demand, Edge, Infeed, Network, Node, Unit
 
 
@@ -130,14 +130,15 @@ def read_meters(network: Network, seen: Observation) -> dict[str, MeterReading |
     inner_loading = highest(loading, inner, len(network.nodes))
     edge_loading = highest(loading, network.edge_of_branch, len(network.edges))
     squared_pu, owners = flow.vm_pu**2, (network.node_of_bus, len(network.nodes))
-    above_floor_pu = -highest(limits.vm_min_pu**2 - squared_pu, *owners)
-    below_ceiling_pu = -highest(squared_pu - limits.vm_max_pu**2, *owners)
+    (lowest_pu, highest_pu), made_mva = flow.vm_range_pu(), rated_output_mva(seen)
+    above_floor_pu = -highest(limits.vm_min_pu**2 - lowest_pu**2, *owners)
+    below_ceiling_pu = -highest(highest_pu**2 - limits.vm_max_pu**2, *owners)
     units_mva = np.zeros(len(network.nodes), complex)
     for unit in network.units:
         if not unit.external:
-            units_mva[unit.node] += np.nan_to_num(flow.source_mva[unit.source])
+            units_mva[unit.node] += np.nan_to_num(made_mva[unit.source])
     overloaded = network.node_of_bus[
-        [each.bus for each in seen.objections if each.kind in ("source_p", "source_q")]
+        [each.bus for each in seen.objections if each.kind in RATING_KINDS]
     ].tolist()
     return {
         node.name: MeterReading(

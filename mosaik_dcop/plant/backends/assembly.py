@@ -1,7 +1,7 @@
 """The part of building a `Grid` that is the same for every backend: the scenario's entries."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.backends.interface import SourceData
 from mosaik_dcop.plant.naming import find, find_row
-from mosaik_dcop.plant.settings import GridSettings, LoadEntry, SourceEntry
+from mosaik_dcop.plant.settings import GridSettings, InfeedEntry, LoadEntry, SourceEntry
 from mosaik_dcop.protocol import (
     Branches,
     Buses,
@@ -64,7 +64,10 @@ def weigh_loads(rows: Elements, bus: np.ndarray, entries: Sequence[LoadEntry]) -
     columns = {key: np.full(len(rows), value) for key, value in defaults.items()}
     loads = rows.table.count("load")
     parts = {"load": slice(0, loads), "motor": slice(loads, len(rows))}
-    own = {t: Elements(rows.table[at], rows.index[at], rows.name[at]) for t, at in parts.items()}
+    own = {
+        table: replace(rows, table=rows.table[at], index=rows.index[at], name=rows.name[at])
+        for table, at in parts.items()
+    }
     for number, entry in enumerate(entries):
         table, reference = entry.choice if entry.bus is None else ("load", str(entry.name))
         if entry.bus is None and reference == "*":
@@ -77,7 +80,26 @@ def weigh_loads(rows: Elements, bus: np.ndarray, entries: Sequence[LoadEntry]) -
         given |= {f"utility_{key}": value for key, value in given.pop("utility", {}).items()}
         for key in given.keys() & columns.keys():
             columns[key][at] = given[key]
-    return Loads(rows.table, rows.index, rows.name, bus, **columns)
+    return Loads(rows.table, rows.index, rows.name, bus, by_name=rows.by_name, **columns)
+
+
+def additions(settings: GridSettings) -> Iterator[tuple[str, str, LoadEntry | InfeedEntry]]:
+    """The loads and infeeds that a scenario puts at buses, each with its key and its table."""
+    found: list[tuple[str, str, LoadEntry | InfeedEntry]] = [
+        *(
+            (f"loads[{k}]", "load", each)
+            for k, each in enumerate(settings.loads)
+            if each.bus is not None
+        ),
+        *((f"infeeds[{k}]", "sgen", each) for k, each in enumerate(settings.infeeds or ())),
+    ]
+    for key, table, entry in found:
+        if entry.profile and not (settings.profiles and settings.profiles.file == "simbench"):
+            raise InputError(
+                f"{key}.profile needs `profiles: simbench`. In a file of profiles, give it the "
+                f"column {table}.{entry.name}.scaling"
+            )
+        yield key, table, entry
 
 
 def mark_regulators(branches: Branches, settings: GridSettings) -> None:

@@ -8,9 +8,9 @@ Elements are known by a table ("bus", "line", "load", ...) and an index, as in s
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -67,6 +67,8 @@ class Topology:
     """True for forming sources, and for following ones that regulate their bus's voltage."""
     bus_island: np.ndarray
     """Each bus's forming source, or −1 where the bus is dark."""
+    control_pos: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """As in `Plan`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,8 @@ class PowerFlow(ABC):
 
     unbalanced_buses: np.ndarray = np.zeros(0, int)
     """The buses at which the engine's own results are known not to add up."""
+    noise = 0.0
+    """The share by which two solves of one state may differ, where that could matter to a limit."""
 
     @abstractmethod
     def solve(self, topology: Topology, injections: Injections) -> Flow:
@@ -106,6 +110,13 @@ class PowerFlow(ABC):
 @dataclass(frozen=True, eq=False)
 class Grid(ABC):
     """The user's grid in its normal state, with a scenario's settings applied. It never changes."""
+
+    engine: ClassVar[str] = "runpp"
+    """What messages call the plain engine."""
+    libraries: ClassVar[tuple[str, ...]] = ()
+    """The optional packages whose versions a result folder notes."""
+    precision_pu: ClassVar[float] = 1e-6
+    """How far our voltages may be from the plain engine's."""
 
     settings: GridSettings
     model: GridModel
@@ -135,6 +146,10 @@ class Grid(ABC):
     def coordinates(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """As x + iy: each bus's place or NaN, and by branch the points along its route."""
         return np.full(len(self.model.buses), np.nan, complex), {}
+
+    def shapes(self) -> tuple[Profiles, ...]:
+        """Time series that are part of the user's grid. A scenario's profiles override them."""
+        return ()
 
     def enforced(self, values: Values) -> Values:
         """The set-points within those limits that the user's grid tells its engine to enforce."""

@@ -5,6 +5,7 @@ Each is imported on first use, since pandapower alone takes seconds to load.
 
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from mosaik_dcop.errors import InputError
@@ -18,6 +19,8 @@ _ENTITY_PARAMETERS = ("net", "json", "xlsx", "simbench", "network_function", "gr
 
 def load_backend(reference: str, folder: Path) -> Backend:
     """The grid that a scenario's key `grid` names. A path is relative to `folder`."""
+    if reference.strip().casefold().endswith(".dss"):
+        return _opendss(reference).read_feeder(reference.strip(), folder)
     from mosaik_dcop.plant.backends.pandapower.loading import load_net
 
     return backend_of(load_net(reference, folder))
@@ -25,10 +28,27 @@ def load_backend(reference: str, folder: Path) -> Backend:
 
 def load_stored_backend(file: str, folder: Path) -> Backend:
     """The grid that `Grid.as_text` has written into a result folder."""
+    if (path := folder / file).is_file():
+        with path.open("rb") as stored:
+            if b'"opendss"' in stored.read(16):
+                return _opendss(str(path)).stored_feeder(path)
     from mosaik_dcop.plant.backends.pandapower.backend import stored_backend
     from mosaik_dcop.plant.backends.pandapower.loading import load_net
 
     return stored_backend(load_net(file, folder))
+
+
+def _opendss(origin: str) -> ModuleType:
+    try:
+        from mosaik_dcop.plant.backends.opendss import backend
+    except ImportError as error:
+        if not (error.name or "").startswith("dss"):
+            raise
+        raise InputError(
+            f"grid '{origin}': an OpenDSS feeder needs the extra `opendss`. Install it in a clone "
+            'of mosaik-dcop with: pip install ".[opendss]"'
+        ) from None
+    return backend
 
 
 def backend_of(net: object) -> Backend:
@@ -60,6 +80,10 @@ def backend_for_entity(parameters: Mapping[str, Any], folder: Path) -> Backend:
 
 def share(backend: Backend) -> SharedGrid:
     """A backend's grid as a user's mosaik world sees it."""
+    if type(backend).__module__.startswith(f"{__package__}.opendss"):
+        from mosaik_dcop.plant.backends.opendss.shared_feeder import SharedFeeder
+
+        return SharedFeeder(backend)  # type: ignore[arg-type]
     from mosaik_dcop.plant.backends.pandapower.backend import PandapowerBackend
     from mosaik_dcop.plant.backends.pandapower.shared_net import SharedNet
 

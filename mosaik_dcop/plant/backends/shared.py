@@ -1,7 +1,7 @@
 """What a backend adds so that its grid has entities in a user's own mosaik world.
 
-The user's script holds the same grid object as the simulator. It may change that object between
-steps, and expects to find results in it.
+Where the grid is an object, the user's script holds the same one as the simulator. It may change
+that object between steps, and expects to find results in it.
 """
 
 from abc import ABC, abstractmethod
@@ -72,14 +72,11 @@ class SharedGrid(ABC):
     def meters(self, grid: Grid) -> Meters:
         """The meters of a `Grid` that was built from a snapshot."""
 
-    @abstractmethod
-    def show(self, results: ResultColumns) -> None:
+    def show(self, results: ResultColumns) -> None:  # noqa: B027
         """Write results into the user's grid, quickly enough to do so in every step."""
 
-    @abstractmethod
-    def show_all(self, grid: Grid, state: StepState, results: ResultColumns) -> None:
+    def show_all(self, grid: Grid, state: StepState, results: ResultColumns) -> None:  # noqa: B027
         """Like `show`, and add every other result that the engine has for this state."""
 
-    @abstractmethod
-    def show_inputs(self, values: Values) -> None:
+    def show_inputs(self, values: Values) -> None:  # noqa: B027
         """Write a step's set-points into the user's grid, so that solving it repeats the step."""

@@ -130,11 +130,12 @@ def _metrics_of(record: Record) -> dict[str, Any]:
             subject = incident.subject.named
             faults[subject] = faults.get(subject, 0.0) + mwh
     hit = by_load[by_load.energy_not_served_mwh > 0]
+    names = service.load_names(record.grid.model.loads)
     return {
         "summary": metrics.summarise(record, by_load),
         "faults": faults,
         "loads": {
-            service.named_load(load.Index, load.name): (
+            names[load.Index]: (
                 load.energy_not_served_mwh,
                 load.weighted_energy_not_served_mwh,
             )

@@ -25,7 +25,7 @@ from mosaik_dcop.protocol import DYNAMIC_KINDS, VOLTAGE_KINDS
 # The columns of a survey. The flows of the branches on loops follow them.
 _NET, _MOST_DRAWN, _MOST_FED, _SINKS, _OFF, _VOLTAGES, _LOOPS = range(7)
 _UNRATED_MW = 1e9
-_NO_MW_LIMIT_CURES = ("source_q", "loop", "diverged", *DYNAMIC_KINDS)
+_NO_MW_LIMIT_CURES = ("source_q", "source_phase", "unbalance", "loop", "diverged", *DYNAMIC_KINDS)
 
 
 async def bus_agent(mailbox: Mailbox, own: OwnData, meters: BusMeters) -> None:

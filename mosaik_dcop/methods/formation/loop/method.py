@@ -18,12 +18,16 @@ from mosaik_dcop.methods.formation.loop.state import (
     settings_of,
 )
 from mosaik_dcop.methods.formation.solver.discovery import Measurements
+from mosaik_dcop.methods.phases.rounds import fitted_to_phases
 from mosaik_dcop.protocol import Observation
-from mosaik_dcop.reduction.network import site_names
+from mosaik_dcop.reduction.network import site_names, with_controls_released
 
 
 class Formation(Method):
     def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
+        return fitted_to_phases(situation, self._propose(situation))
+
+    def _propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
         model, seen, options = situation.model, situation.observation, self.settings.formation
         columns, standing = read_state(model, seen), settings_of(seen.plan)
         layout, meters, settings = (
@@ -54,6 +58,7 @@ class Formation(Method):
             for orders, _ in outcome.results.values():
                 values[list(orders)] = list(orders.values())
             plan = replace(seen.plan, reserve=situation.reserve, **settings.columns(values))
+            plan = with_controls_released(model, plan, situation.scope)
             verdict = yield Proposal(
                 plan, summary.worth_mw, summary.bound_mw, outcome.traffic, summary.note
             )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mosaik_dcop.methods.feedback import used_share
+from mosaik_dcop.methods.feedback import rated_output_mva, used_share
 from mosaik_dcop.protocol import (
     VOLTAGE_KINDS,
     Conditions,
@@ -139,7 +139,7 @@ def read_meters(seen: Observation) -> Columns:
         "vm_low_pu": low_pu,
         "vm_spread_pu": high_pu - low_pu,
         "branch_used_share": np.fmax(used_share(seen), backfeed_share * (backfeed_share > 1)),
-        "source_mva": np.nan_to_num(flow.source_mva),
+        "source_mva": np.nan_to_num(rated_output_mva(seen)),
     }
 
 
@@ -166,6 +166,8 @@ def fixed_data(model: GridModel) -> GridModel:
         tuple(sources),
         replace(model.normal, source_p_mw=no_set_points, source_q_mvar=no_set_points),
         model.step_s,
+        phases=model.phases and replace(model.phases, source_rating_mva=no_set_points),
+        controls=model.controls,
     )
 
 

@@ -11,7 +11,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from mosaik_dcop.methods.feedback import highest, used_share
+from mosaik_dcop.methods.feedback import highest, rated_output_mva, used_share
 from mosaik_dcop.methods.partitioning.loop.translation import Area
 from mosaik_dcop.methods.partitioning.loop.zone_interior import ZoneInterior
 from mosaik_dcop.methods.partitioning.solver.flow import BranchFlow, branch_flow
@@ -86,23 +86,23 @@ class LimitCorrections:
             result = -highest(-_within_tolerance(room_pu), area.vertex_of_bus, len(area.nodes))
             return np.where(has_cuts, np.maximum(result, 1.0), result)
 
-        made_mva = real.source_mva[[area.network.units[each].source for each in area.units]]
+        made_mva = rated_output_mva(seen)[[area.network.units[each].source for each in area.units]]
         made_pu = np.c_[made_mva.real, made_mva.imag] / area.base_mva
         members = [list(area.network.edges[each].branches) for each in area.edges]
         backfeed_mw = _within_tolerance(limits.branch_backfeed_mw - real.branch_to_mva.real)
         used = used_share(seen)
         worst = np.array([used[each].max() for each in members])
         worst[worst < _LEAST_RELIABLE_LOADING] = np.nan
-        unknown = np.full(len(area.edges), np.nan)
+        unknown, (lowest_pu, highest_pu) = np.full(len(area.edges), np.nan), real.vm_range_pu()
         return (
             Quantities(
-                least(real.vm_pu - limits.vm_min_pu),
+                least(lowest_pu - limits.vm_min_pu),
                 unknown,
                 backfeed_mw[[each[0] for each in members]] / area.base_mva,
                 _within_tolerance(made_pu - sources.low_pu, 1 / area.base_mva),
             ),
             Quantities(
-                least(limits.vm_max_pu - real.vm_pu),
+                least(limits.vm_max_pu - highest_pu),
                 flow.readings.current_pu * _within_tolerance(1 / worst - 1, 0.01),
                 unknown,
                 _within_tolerance(sources.high_pu - made_pu, 1 / area.base_mva),
@@ -148,7 +148,7 @@ class LimitCorrections:
         at, interior = violation.position, self._interior_at(violation.bus)
         if sign := _VOLTAGE_SIGN.get(violation.kind):
             limit_pu = (seen.limits.vm_max_pu if sign > 0 else seen.limits.vm_min_pu)[at]
-            room_pu = _within_tolerance(sign * (limit_pu - seen.flow.vm_pu[at]))
+            room_pu = _within_tolerance(sign * (limit_pu - seen.flow.vm_range_pu()[sign > 0][at]))
             return interior.voltage_weights(at, sign), float(room_pu)
         used = used_share(seen)[at] or np.nan
         room_mva = abs(seen.flow.branch_from_mva[at]) * _within_tolerance(1 / used - 1, 0.01)

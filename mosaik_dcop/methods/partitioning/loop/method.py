@@ -12,6 +12,7 @@ from mosaik_dcop.methods.partitioning.loop.rounds import (
     no_good_cuts,
 )
 from mosaik_dcop.methods.partitioning.loop.translation import Area, areas
+from mosaik_dcop.methods.phases.rounds import fitted_to_phases
 from mosaik_dcop.protocol import Observation
 from mosaik_dcop.reduction.network import Network
 
@@ -52,6 +53,9 @@ class Partitioning(Method):
     distributed = False
 
     def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
+        return fitted_to_phases(situation, self._propose(situation), self.distributed)
+
+    def _propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
         network, operation_mw = situation.network, self.settings.partitioning.operation_mw
         parts = [_AreaRounds(area, self._offers(area)) for area in areas(network, operation_mw)]
         tried = None

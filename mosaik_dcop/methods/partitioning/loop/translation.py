@@ -166,6 +166,7 @@ class Area:
         np.minimum.at(low_pu, held, held_pu)
         np.maximum.at(high_pu, held, held_pu)
         allowed_mw = self.network.observation.limits.branch_backfeed_mw
+        allowed_mw = np.nan_to_num(allowed_mw, posinf=0)  # a one-way switch has no losses
         backflow_mw = [allowed_mw[self.network.edges[each].branches[0]] for each in self.edges]
         backflow_pu = np.where(self._column("edges", "one_way", bool), backflow_mw, np.inf)
         backflow_pu /= self.base_mva

@@ -9,6 +9,7 @@ from collections.abc import Generator
 from typing import Any
 
 from mosaik_dcop.controller.method import Method, Proposal, Situation
+from mosaik_dcop.methods.phases.rounds import fitted_to_phases
 from mosaik_dcop.methods.radial.rounds import NodeTeam
 from mosaik_dcop.methods.radial.search import SearchOptions
 from mosaik_dcop.methods.restoration.loop.regions import agent_sites, regions_of
@@ -30,6 +31,9 @@ class Restoration(Method):
         self._search = SearchOptions(min(own.exchanges, own.iterations), pools_units, gap=own.gap)
 
     def propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
+        return fitted_to_phases(situation, self._propose(situation), self.distributed)
+
+    def _propose(self, situation: Situation) -> Generator[Proposal, Observation, None]:
         network, links = situation.network, situation.links
         # Stuck switches and meshes can join the zones of two regions. The first keeps them.
         region_of_zone = {node.zone: self._regions[node.bus] for node in reversed(network.nodes)}

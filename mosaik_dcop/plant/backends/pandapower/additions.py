@@ -1,15 +1,16 @@
 """The loads and PV plants that a scenario adds to a net."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import pandapower as pp
 
 from mosaik_dcop.errors import InputError, nearest_name
+from mosaik_dcop.plant.backends.assembly import additions
 from mosaik_dcop.plant.backends.pandapower.demands import local_dependence
 from mosaik_dcop.plant.backends.pandapower.elements import read_rows
 from mosaik_dcop.plant.naming import find_row
-from mosaik_dcop.plant.settings import GridSettings, InfeedEntry, LoadEntry
+from mosaik_dcop.plant.settings import GridSettings
 
 _ADDED = "scenario_rows"
 """The net's list of those rows. A result folder's net has them already."""
@@ -17,12 +18,7 @@ _ADDED = "scenario_rows"
 
 def add_scenario_rows(net: pp.pandapowerNet, settings: GridSettings) -> None:
     earlier = set(net.get(_ADDED, ()))
-    for key, table, entry in _additions(settings):
-        if entry.profile and not (settings.profiles and settings.profiles.file == "simbench"):
-            raise InputError(
-                f"{key}.profile needs `profiles: simbench`. In a file of profiles, give it the "
-                f"column {table}.{entry.name}.scaling"
-            )
+    for key, table, entry in additions(settings):
         label, is_taken = f"{table} {entry.name}", entry.name in read_rows(net, table).name
         if is_taken and label in earlier:
             continue
@@ -44,15 +40,7 @@ def require_known_profiles(settings: GridSettings, columns: Collection[str]) -> 
         "load": [each.removesuffix("_pload") for each in columns if each.endswith("_pload")],
         "sgen": [each for each in columns if not each.endswith(("_pload", "_qload"))],
     }
-    for key, table, entry in _additions(settings):
+    for key, table, entry in additions(settings):
         if entry.profile and entry.profile not in known[table]:
             hint = nearest_name(entry.profile, known[table])
             raise InputError(f"{key}.profile: this grid has no profile '{entry.profile}'. {hint}")
-
-
-def _additions(settings: GridSettings) -> Iterator[tuple[str, str, LoadEntry | InfeedEntry]]:
-    for number, load in enumerate(settings.loads):
-        if load.bus is not None:
-            yield f"loads[{number}]", "load", load
-    for number, infeed in enumerate(settings.infeeds or ()):
-        yield f"infeeds[{number}]", "sgen", infeed

@@ -1,0 +1,1 @@
+"""OpenDSS feeders: from a script to a circuit, from that to the model, and its power flow."""

@@ -1,0 +1,241 @@
+"""Compile a user's script once, and keep all that the plant needs to know of it as plain data."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mosaik_dcop.errors import InputError, InputWarning, first_few
+from mosaik_dcop.plant.backends.opendss.banks import Bank, read_banks
+from mosaik_dcop.plant.backends.opendss.controls import Control, read_controls
+from mosaik_dcop.plant.backends.opendss.elements import (
+    BRANCH_KINDS,
+    Element,
+    bus_name,
+    find_ties,
+    read_elements,
+)
+from mosaik_dcop.plant.backends.opendss.engine import DSSException, Engine, Lease
+from mosaik_dcop.plant.backends.opendss.script import Script
+from mosaik_dcop.plant.backends.opendss.shapes import Follower, read_shapes
+from mosaik_dcop.plant.backends.opendss.units import FLAT_CURVE, Unit, read_units
+from mosaik_dcop.plant.backends.opendss.wiring import Wiring, wire
+from mosaik_dcop.topology.phases import grounded
+
+MOST_ITERATIONS = 100
+"""Of the power flow, and of the controls. The engine's defaults are too few for a large feeder."""
+_CONTROLS_HUNT = 485
+_PROTECTION = ("fuse", "recloser", "relay", "swtcontrol")
+_DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    script: Script
+    preparation: tuple[str, ...]
+    """The commands after which ties can be closed, and only regulators and capacitors act."""
+    nominal_hz: float
+    tolerance_pu: float
+    controls_act: bool
+    buses: tuple[str, ...]
+    banks: tuple[Bank, ...]
+    wiring: Wiring
+    units: tuple[Unit, ...]
+    shunts: tuple[Element, ...]
+    shunt_mva: np.ndarray
+    """What each draws at 1 pu."""
+    controls: tuple[Control, ...]
+    control_pos: np.ndarray
+    followers: dict[str, Follower]
+    healthy_v: dict[str, complex]
+    """By node, such as "650.1", in the plain engine's solution of the user's script."""
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {bus: k for k, bus in enumerate(self.buses)}
+
+    @cached_property
+    def is_grounded(self) -> np.ndarray:
+        """Per bus, in the normal state. Any other has no fixed voltage to ground."""
+        feeds = np.array([self.position[u.bus] for u in self.units if u.table == "ext_grid"], int)
+        return grounded(
+            self.wiring.graph, self.wiring.grounding, self.wiring.normally_closed, feeds
+        )
+
+
+def read_circuit(script: Script) -> Circuit:
+    with Lease().engine() as (engine, _):
+        _compile(engine, script)
+        circuit, solution = engine.circuit, engine.circuit.Solution
+        tolerance_pu, controls_act = solution.Tolerance, solution.ControlMode >= 0
+        _solve(engine, script, tolerance_pu)
+        nodes = [name.lower() for name in circuit.YNodeOrder]
+        healthy_v = dict(zip(nodes, engine.voltages()[1:].tolist(), strict=True))
+        as_given = read_elements(engine)
+        units, controls = read_units(engine, as_given), read_controls(engine, as_given)
+        control_pos = np.array([each.position(engine) for each in controls], float)
+        followers = read_shapes(engine, units)
+
+        ties, preparation = find_ties(engine, as_given)
+        preparation = _idle_controls(engine, script) + preparation
+        engine.run("\n".join([*preparation, "makebuslist"]))
+        engine.build_matrices()
+        elements = read_elements(engine) if ties else as_given
+        banks = read_banks(engine, elements, ties)
+        buses = tuple(dict.fromkeys(bus for each in elements for bus in _own_buses(each)))
+        stated_kv = np.array([circuit.Buses[bus].kVBase for bus in buses])
+        position = {bus: k for k, bus in enumerate(buses)}
+        source_kv = _held_kv(engine, script, units, position)
+        wiring = wire(banks, position, stated_kv, source_kv, _touched(elements, ties, position))
+        _require_three_phases(script, healthy_v, wiring.base_kv, position)
+        shunts = tuple(each for each in elements if each.kind in BRANCH_KINDS and each.is_shunt)
+        preparation += [
+            f"setkvbase bus={buses[k]} kvln={wiring.base_kv[k]:.12g}"
+            for k in np.flatnonzero(wiring.base_kv != stated_kv)
+        ]
+        preparation += [
+            f"open line.{name} {end + 1}" for name, ends in ties.items() for end in ends
+        ]
+        preparation += [FLAT_CURVE] * any(u.element.kind in ("pvsystem", "storage") for u in units)
+        return Circuit(
+            script,
+            tuple(preparation),
+            solution.Frequency,
+            tolerance_pu,
+            controls_act,
+            buses,
+            tuple(banks),
+            wiring,
+            tuple(
+                replace(u, vm_pu=u.vm_pu * u.kv / wiring.base_kv[position[u.bus]]) for u in units
+            ),
+            shunts,
+            _shunt_mva(engine, shunts, wiring, position),
+            tuple(controls),
+            control_pos,
+            followers,
+            healthy_v,
+        )
+
+
+def _compile(engine: Engine, script: Script) -> None:
+    for command, origin in zip(script.commands, script.origins, strict=True):
+        try:
+            engine.dss.Text.Command = command
+        except DSSException as error:
+            if error.args[0] != _CONTROLS_HUNT:  # we solve again, with more patience
+                raise InputError(f"{origin}: OpenDSS says: {_one_line(error)}") from None
+
+
+def _solve(engine: Engine, script: Script, tolerance_pu: float) -> None:
+    """As a user would, and then closely. The last solve is blamed, or else the script's end."""
+    solves = [k for k, command in enumerate(script.commands) if command == "solve"]
+    origin = script.origins[max(solves, default=-1)]
+    try:
+        engine.run(f"set maxiterations={MOST_ITERATIONS} maxcontroliter={MOST_ITERATIONS}\nsolve")
+        converged = engine.circuit.Solution.Converged and np.isfinite(engine.voltages()).all()
+        # Ungrounded buses can keep it from settling this closely, which does no harm.
+        engine.run(f"set tolerance={min(tolerance_pu, 1e-8)!r}\nsolve")
+    except DSSException as error:
+        cause = f"the circuit cannot be solved. OpenDSS says: {_one_line(error)}"
+        if error.args[0] == _CONTROLS_HUNT:
+            cause = "the circuit's controls do not come to rest. Widen their bands."
+        raise InputError(f"{origin}: {cause}") from None
+    if not converged:
+        raise InputError(
+            f"{origin}: the circuit does not converge in {MOST_ITERATIONS} iterations. "
+            "Check its loads, and the units of its lengths and impedances."
+        )
+
+
+def _one_line(error: DSSException) -> str:
+    return " ".join(str(error.args[1]).split())
+
+
+def _origin(script: Script, element: str) -> str:
+    """Where an element is defined."""
+    found = (
+        k for k, each in enumerate(script.commands) if f"{each} ".startswith(f"new {element} ")
+    )
+    return script.origins[next(found, 0)]
+
+
+def _own_buses(element: Element) -> Iterable[str]:
+    """A shunt's second terminal may name any bus, since it is only on its ground."""
+    return element.buses[:1] if element.is_shunt else element.buses
+
+
+def _idle_controls(engine: Engine, script: Script) -> list[str]:
+    """Protection and dispatch are the plant's, and the agents'."""
+    names = [name.lower() for name in engine.circuit.AllElementNames]
+    found = [name for name in names if name.partition(".")[0] in (*_PROTECTION, *_DISPATCHERS)]
+    if idle := [name for name in found if name.partition(".")[0] in _DISPATCHERS]:
+        warnings.warn(
+            f"{_origin(script, idle[0])}: {first_few(idle, 3)} acts only in the file's own "
+            "snapshot. What it controls keeps the power that it has there, or follows its shape.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return [f"disable {name}" for name in found]
+
+
+def _held_kv(
+    engine: Engine, script: Script, units: Sequence[Unit], position: dict[str, int]
+) -> np.ndarray:
+    held_kv = np.zeros((len(position), 3), complex)
+    for unit in (each for each in units if each.table == "ext_grid"):
+        element = unit.element
+        if any(element.nodes[1]):
+            cause = f"{element.id} must lie between a bus and ground"
+            raise InputError(f"{_origin(script, element.id)}: {cause}")
+        degree = float(engine.ask(element.id, "angle"))
+        for k, phase in enumerate(element.live_conductors(0)):
+            turn = np.exp(1j * np.radians(degree - 360 * k / element.phases))
+            held_kv[position[unit.bus], phase] = unit.kv * turn
+    return held_kv
+
+
+def _touched(
+    elements: Sequence[Element], ties: dict[str, tuple[int, ...]], position: dict[str, int]
+) -> np.ndarray:
+    """The phases of each bus. A tie's count only where the bus has nothing else."""
+    touched = np.zeros((2, len(position), 3), bool)
+    for element in elements:
+        is_tie = element.kind == "line" and element.name in ties
+        for terminal, bus in enumerate(_own_buses(element)):
+            touched[int(is_tie), position[bus], element.live_conductors(terminal)] = True
+    return np.where(touched[0].any(1, keepdims=True), touched[0], touched[1])
+
+
+def _require_three_phases(
+    script: Script, healthy_v: dict[str, complex], base_kv: np.ndarray, position: dict[str, int]
+) -> None:
+    for node, voltage_v in healthy_v.items():
+        bus = position.get(bus_name(node))
+        if (
+            int(node.rpartition(".")[2]) > 3
+            and bus is not None
+            and abs(voltage_v) > 700 * base_kv[bus]
+        ):
+            uses = (
+                k for k, each in enumerate(script.commands) if bus_name(node) + "." in each.lower()
+            )
+            raise InputError(
+                f"{script.origins[next(uses, 0)]}: node {node} is live, like a phase. Phases must "
+                "be the nodes 1, 2 and 3 of a bus; any other node is taken as a neutral."
+            )
+
+
+def _shunt_mva(
+    engine: Engine, shunts: Sequence[Element], wiring: Wiring, position: dict[str, int]
+) -> np.ndarray:
+    batch, drawn_mva = engine.batch([each.id for each in shunts]), []
+    for k, shunt in enumerate(shunts):
+        bus = position[shunt.buses[0]]
+        at_kv = np.r_[0, wiring.nominal_pu[bus] * wiring.base_kv[bus], 0]
+        voltage_kv = at_kv[np.minimum(np.ravel(shunt.nodes), 4)]
+        admittance_s = batch.admittance(k).reshape(len(voltage_kv), -1)
+        drawn_mva.append(voltage_kv @ (admittance_s @ voltage_kv).conj())
+    return np.array(drawn_mva, complex)
