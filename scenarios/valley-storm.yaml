@@ -3,7 +3,7 @@ grid: valley.dss
 start: 2026-11-03 16:00
 duration: 5h
 step: 15min
-limits: {vm_min_pu: 0.95, vm_max_pu: 1.06, max_unbalance_percent: 3}
+limits: {vm_min_pu: 0.95, vm_max_pu: 1.05, max_unbalance_percent: 3}
 sources:
   - {name: diesel, bus: village, p_max_mw: 0.8, q_max_mvar: 0.5}
 loads:

@@ -31,6 +31,7 @@ class Checks:
         self._grid, self._model = grid, grid.model
         self.normal_limits, self.emergency_limits = read_limits(grid)
         self._normally_conducting = grid.model.conducting(grid.model.normal.switch_closed)
+        self._is_standby = np.array([each.table == "source" for each in grid.model.sources], bool)
 
     def violations(
         self,
@@ -44,6 +45,9 @@ class Checks:
         return (
             *self._beyond_limits(flow, stated, in_force),
             *self.beyond_ratings(plan, flow, conditions, plan.reserve),
+            *self._beyond_phase_ratings(
+                flow, self._is_standby & (plan.source_mode == Mode.FOLLOWING)
+            ),
             *self._new_loops(plan, flow),
             *self._miswired(flow),
             *(self._at_source("diverged", source, np.nan, np.nan) for source in flow.diverged),
@@ -67,16 +71,15 @@ class Checks:
             for kind, value, (low, high) in checks:
                 if value < low - LIMIT_TOLERANCE or value > high + LIMIT_TOLERANCE:
                     yield self._at_source(kind, source, value, low if value < low else high)
-            if (phases := self._model.phases) and flow.phase_source_mva is not None:
-                by_phase_mva, most_mva = (
-                    abs(flow.phase_source_mva[source]),
-                    phases.source_rating_mva,
-                )
-                if by_phase_mva.max() > most_mva[source] + LIMIT_TOLERANCE:
-                    over = self._at_source(
-                        "source_phase", source, by_phase_mva.max(), most_mva[source]
-                    )
-                    yield replace(over, phase=phases.name(over.bus, by_phase_mva.argmax()))
+        yield from self._beyond_phase_ratings(flow, forms)
+
+    def _beyond_phase_ratings(self, flow: Flow, sources: np.ndarray) -> Iterator[Violation]:
+        if (phases := self._model.phases) is None or flow.phase_source_mva is None:
+            return
+        made_mva, most_mva = abs(flow.phase_source_mva), phases.source_rating_mva
+        for k in np.flatnonzero(sources & (made_mva.max(1) > most_mva + LIMIT_TOLERANCE)).tolist():
+            over = self._at_source("source_phase", k, made_mva[k].max(), most_mva[k])
+            yield replace(over, phase=phases.name(over.bus, made_mva[k].argmax()))
 
     def _at_source(
         self, kind: ViolationKind, position: int, value: float, limit: float

@@ -79,8 +79,10 @@ class Sharing:
                 - injections.infeed_mva[island[model.infeeds.bus] == former].sum()
             )
         output_mva, tolerance = shared(lossless_mva), max(_TOLERANCE, self._power_flow.noise / 20)
+        solve = self._power_flow.solve
         for _ in range(_PASSES):
-            flow = self._power_flow.solve(topology, replace(injections, source_mva=output_mva))
+            flow = solve(topology, replace(injections, source_mva=output_mva))
+            solve = partial(self._power_flow.solve_again, flow)
             before_mva = output_mva
             output_mva = shared(np.where(np.isnan(flow.source_mva), before_mva, flow.source_mva))
             if abs(output_mva - before_mva).max() <= tolerance * max(1, abs(output_mva).max()):

@@ -77,6 +77,6 @@ def grounded(buses: Graph, grounding: np.ndarray, closed: np.ndarray, at: np.nda
 
 def unbalance_percent(voltage_pu: np.ndarray) -> np.ndarray:
     """Negative over positive sequence (IEC 61000-4-30); NaN unless a bus has three live phases."""
-    one, other = abs(SEQUENCES @ voltage_pu.T)
+    one, other = abs(np.einsum("sp,kp->sk", SEQUENCES, voltage_pu))
     # The phases of a bus may be numbered in either order.
     return 100 * np.minimum(one, other) / np.maximum(one, other)

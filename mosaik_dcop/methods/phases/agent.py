@@ -17,8 +17,8 @@ from mosaik_dcop.methods.phases.site_tree import Limits, SiteTree
 _WATCHED = -1
 """The group of a limit that was tight before. It is always reported, or the plans would swing."""
 _PER_GROUP = 10
-_TIGHT, _VIOLATED = 0.01, 1e-7
-_FIRST_MARGIN, _FIRST_INERTIA, _GROWTH = 5e-4, 1e-3, 2.0
+_TIGHT, _VIOLATED, _OFF_RANGE = 0.01, 1e-7, 1e-3
+_FIRST_MARGIN, _GROWTH = 5e-4, 2.0
 _OVERSHOOT = 0.03
 """The model leaves out the losses, so it is wrong by about this share of any change."""
 _LEAST_GAIN = 1e-3
@@ -106,19 +106,18 @@ class _Agent:
         self, terms: np.ndarray, effects: np.ndarray, room: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The settings, and the limits to watch. None if the island is to stay as it is."""
-        is_violated = room < -_VIOLATED
-        self._rejections += bool(is_violated.any() and self._rounds)
+        is_violated, now = room < -_VIOLATED, terms[:, NOW]
+        must_move = is_violated.any() or (abs(now.clip(*terms[:, :NOW].T) - now) > _OFF_RANGE).any()
+        self._rejections += bool(must_move and self._rounds)
         self._rounds += 1
-        if not len(terms) or self._rounds > (
-            _MOST_ROUNDS if is_violated.any() else _ROUNDS_TO_IMPROVE
-        ):
+        if not len(terms) or self._rounds > (_MOST_ROUNDS if must_move else _ROUNDS_TO_IMPROVE):
             return None
         firmness = _GROWTH**self._rejections
         usable = room - _OVERSHOOT * abs(room) - _FIRST_MARGIN * firmness
         usable = np.where(is_violated, usable, np.maximum(usable, 0))
-        settings = clear(terms, effects, usable, _FIRST_INERTIA * firmness)
-        move = settings - terms[:, NOW]
-        gains = move @ terms[:, WORTH] > _LEAST_GAIN * terms[:, NOW] @ terms[:, WORTH]
-        if not (move.any() and (gains or is_violated.any())):
+        settings = clear(terms, effects, usable, firmness)
+        move = settings - now
+        gains = move @ terms[:, WORTH] > _LEAST_GAIN * now @ terms[:, WORTH]
+        if not (move.any() and (gains or must_move)):
             return None
         return settings, is_violated | (room - move @ effects < _TIGHT)

@@ -12,6 +12,7 @@ from mosaik_dcop.protocol import GridModel, Mode, Observation, Plan, source_buse
 _WORTHLESS, _INFEED_WORTH = 1e-3, 2e-3
 """The priority of a load that has none, and of infeed, as shares of the least that a load has."""
 _LEAST_RELIABLE_LOADING = 0.02
+_EVEN = 1e-4
 _MOST_TAPS = 8
 """In one round. The auction's model is linear."""
 _FIELDS = ("load_share", "infeed_share", "source_p_mw", "source_q_mvar", "control_pos")
@@ -173,6 +174,7 @@ def _offers(
     now, plan, flow, loads = seen.conditions, seen.plan, seen.flow, model.loads
     phases, controls = model.phases, model.controls
     assert phases and controls is not None and flow.devices and flow.devices.control_pos is not None
+    assert flow.phase_source_mva is not None
 
     def offered(
         key: str,
@@ -216,11 +218,22 @@ def _offers(
     follows &= ~is_external[flow.bus_island[bus]] | ~np.isnan(plan.source_p_mw)
     q_mvar = np.array([(each.q_min_mvar, each.q_max_mvar) for each in model.sources]).T
     p_mw = np.outer([0, 1 - reserve], np.nan_to_num(now.source_p_max_mw, posinf=0))
+    # A unit in delta loads its phases unevenly, and keeps within their rating by making less Q.
+    worst_mva = abs(flow.phase_source_mva).max(axis=1) * (phases.source_split != 0).sum(axis=1)
+    is_uneven = follows & (worst_mva > abs(made_mva) * (1 + _EVEN) + _EVEN)
+    for k in np.flatnonzero(is_uneven):
+        most_mva = 3 * phases.source_rating_mva[k] * (abs(made_mva[k]) / worst_mva[k] - 20 * _EVEN)
+        q_mvar[:, k] = q_mvar[:, k].clip(
+            *np.sqrt(max(most_mva**2 - p_mw[1, k] ** 2, 0)) * np.array([-1, 1])
+        )
     for key, turn, (low, high) in (("source_p_mw", 1 + 0j, p_mw), ("source_q_mvar", 1j, q_mvar)):
         made = (made_mva / turn).real
         is_rated = np.isfinite(high - low) & (high > low)
         size = np.where(is_rated, high - low, 1)
-        terms = np.minimum(low, made) / size, np.maximum(high, made) / size, made / size, 0, 0, 0
+        low, high = np.where(
+            is_uneven, (low, high), (np.minimum(low, made), np.maximum(high, made))
+        )
+        terms = low / size, high / size, made / size, 0, 0, 0
         draw_mva = -turn * size[:, None] * phases.source_split
         yield offered(key, follows & is_rated, terms, bus, draw_mva, size)
 

@@ -99,6 +99,10 @@ class PowerFlow(ABC):
         phase.
         """
 
+    def solve_again(self, before: Flow, topology: Topology, injections: Injections) -> Flow:
+        """`solve` for a state close to that of `before`. Controllers may go on from there."""
+        return self.solve(topology, injections)
+
     def keep(self, flow: Flow) -> None:  # noqa: B027
         """The grid has spent a step in this state. Its controllers start from there."""
 

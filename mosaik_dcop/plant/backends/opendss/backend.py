@@ -194,11 +194,8 @@ class Feeder(Backend):
         added = grid.feeder.added
         if self.disabled or any(row.p_mw or row.q_mvar or row.table == "gen" for row in added):
             return None
-        circuit, wiring = self.circuit, self.circuit.wiring
-        found_v = [
-            [circuit.healthy_v.get(f"{bus}.{k}", 0) for k in (1, 2, 3)] for bus in circuit.buses
-        ]
-        found_pu = abs(np.array(found_v)) * wiring.at_bus / wiring.base_kv[:, None] / 1e3
+        wiring = self.circuit.wiring
+        found_pu = abs(self.circuit.healthy_v) * wiring.at_bus / wiring.base_kv[:, None] / 1e3
         mean_pu = found_pu.sum(axis=1) / np.maximum(wiring.at_bus.sum(axis=1), 1)
         return np.where(mean_pu > 1e-3, mean_pu, np.nan)
 

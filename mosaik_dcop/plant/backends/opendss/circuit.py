@@ -49,8 +49,8 @@ class Circuit:
     controls: tuple[Control, ...]
     control_pos: np.ndarray
     followers: dict[str, Follower]
-    healthy_v: dict[str, complex]
-    """By node, such as "650.1", in the plain engine's solution of the user's script."""
+    healthy_v: np.ndarray
+    """By bus and phase, in the plain engine's solution of the user's script."""
 
     @cached_property
     def position(self) -> dict[str, int]:
@@ -116,7 +116,9 @@ def read_circuit(script: Script) -> Circuit:
             tuple(controls),
             control_pos,
             followers,
-            healthy_v,
+            np.reshape(
+                [healthy_v.get(f"{bus}.{k}", 0) for bus in buses for k in (1, 2, 3)], (-1, 3)
+            ),
         )
 
 

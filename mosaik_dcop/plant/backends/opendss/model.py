@@ -106,7 +106,7 @@ def read_source(circuit: Circuit, unit: Unit, table: Elements, row: int) -> Sour
         index=int(table.index[row]),
         bus=circuit.position[unit.bus],
         external=is_external,
-        can_form=True,
+        can_form=is_external,  # in OpenDSS a generator follows, unless the scenario names it
         vm_pu=1.0 if math.isnan(unit.vm_pu) else unit.vm_pu,
         p_min_mw=-p_max_mw if unit.table in ("ext_grid", "storage") else 0.0,
         p_max_mw=p_max_mw,

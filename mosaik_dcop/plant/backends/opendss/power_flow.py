@@ -61,6 +61,14 @@ class UnbalancedPowerFlow(PowerFlow):
         if flow.devices and flow.devices.control_pos is not None:
             self._start_pos = np.where(self._acts, flow.devices.control_pos, self._start_pos)
 
+    def solve_again(self, before: Flow, topology: Topology, injections: Injections) -> Flow:
+        start_pos = self._start_pos
+        try:
+            self.keep(before)
+            return self.solve(topology, injections)
+        finally:
+            self._start_pos = start_pos
+
     def solve(self, topology: Topology, injections: Injections) -> Flow:
         arrays = (*vars(topology).values(), *vars(injections).values())
         key = b"".join(each.tobytes() for each in arrays), self._start_pos.tobytes()
@@ -123,7 +131,7 @@ class UnbalancedPowerFlow(PowerFlow):
             flow = None
             if is_solved:
                 flow = self._flow(topology, supply, working, working.control_pos, not is_at_rest)
-            if not (is_solved and is_at_rest):  # the controls may have actions pending
+            if working.has_actions_pending:
                 self._lease = Lease()
             return flow
 
@@ -197,10 +205,8 @@ class UnbalancedPowerFlow(PowerFlow):
             each[~supply.carries] = 0
         end_mva, current_pu, i_ka, loading_percent = readings
         voltage_pu = voltage_v[: supply.is_live.size].reshape(-1, 3) * self._per_volt
-        phase_vm_pu, count = abs(voltage_pu) * supply.is_live, supply.is_live @ np.ones(3)
-        vm_pu = np.divide(
-            phase_vm_pu @ np.ones(3), count, np.full(len(live), np.nan), where=count > 0
-        )
+        phase_vm_pu, count = abs(voltage_pu) * supply.is_live, sum(supply.is_live.T)
+        vm_pu = np.divide(sum(phase_vm_pu.T), count, np.full(len(live), np.nan), where=count > 0)
         # The angle of a bus is that of its first phase.
         first_pu = voltage_pu[np.arange(len(live)), supply.is_live.argmax(axis=1)]
         unbalance = np.full(len(live), np.nan)

@@ -34,6 +34,8 @@ class Unit:
     """Its rated voltage to ground."""
     q_range_mvar: tuple[float, float] = (-math.inf, math.inf)
     """Within which a generator holds its voltage."""
+    limits_current: bool = False
+    """It has the generator model 7, which gives NaN at a dead bus even with no power."""
     store: dict[str, float] = field(default_factory=dict)
     preparation: str = ""
     """The command that defines it, or that makes it do just what it is told."""
@@ -59,6 +61,8 @@ class Unit:
         power = f"kw={kva.real:.12g}"
         if self.element.kind == "pvsystem":
             power = f"irradiance={mva.real / self.rated_mva:.12g}"
+        if self.limits_current:
+            power = f"model={7 if mva else 1} {power}"
         return f"edit {self.element.id} {power} kvar={kva.imag:.12g}"
 
 
@@ -138,6 +142,7 @@ def _generator(engine: Engine, element: Element) -> Unit:
         rated_mva=rated_mva,
         rated_mw=max(kva.real / 1e3, _RATED_POWER_FACTOR * rated_mva),
         kv=_to_ground_kv(element, number("kv"), is_delta),
+        limits_current=number("model") == 7,
     )
     if number("model") == 3:
         unit = replace(

@@ -47,14 +47,17 @@ class WorkingCircuit:
         )
         self.control_pos = np.full(len(circuit.controls), np.nan)
         self._must_renumber, self._voltage_control = True, VoltageControl()
-        self.voltage_v = np.array([circuit.healthy_v.get(node, 0) for node in meters.node], complex)
+        self._is_rewired = True
+        self.has_actions_pending = False
+        """If so, the controls hold a state that no command takes back."""
+        self.voltage_v = np.zeros(len(meters.node), complex)
         """Of the last solution, in the meters' numbering."""
 
     def set_switches(self, open_ends: np.ndarray) -> None:
         self._send(list(self._roles.switching(open_ends, self._open_ends)))
         for branch in np.flatnonzero(open_ends != self._open_ends):
             self._stale |= {part.element.id for part in self._circuit.banks[branch].parts}
-            self._voltage_control = VoltageControl()
+            self._is_rewired, self._voltage_control = True, VoltageControl()
         self._open_ends = open_ends
 
     def set_controls(self, control_pos: np.ndarray, is_free: np.ndarray) -> None:
@@ -88,22 +91,31 @@ class WorkingCircuit:
         engine, solution = self._engine, self._engine.circuit.Solution
         if self._must_renumber:
             self._renumber()
+        if self._must_renumber or self._is_rewired:  # a bus that was dark is no place to start from
+            self._iteration.start_cold()
         solution.InitSnap()
-        is_at_rest, passes = not self._is_free.any(), 0
-        while (
-            (is_solved := self._converge(holding)) and not is_at_rest and passes < MOST_ITERATIONS
-        ):
-            solution.ControlIterations = passes = passes + 1
-            solution.Sample_DoControlActions()
-            if is_at_rest := solution.ControlActionsDone:
+        # While controls still move, a rough solution will do. They get a last look at a close one.
+        passes, has_acted, is_at_rest = 0, False, not self._is_free.any()
+        is_rough = not is_at_rest
+        while is_solved := self._converge(holding, is_rough):
+            if not self._is_free.any() or passes == MOST_ITERATIONS:
                 break
-        if passes > is_at_rest:
+            solution.ControlIterations = passes = passes + 1
+            solution.ControlActionsDone = False
+            solution.Sample_DoControlActions()
+            is_at_rest = solution.ControlActionsDone
+            if is_at_rest and (self._iteration.is_close or not is_rough):
+                break
+            has_acted |= not is_at_rest
+            is_rough = not is_at_rest and passes < MOST_ITERATIONS
+        if has_acted:
             self._note_moves(np.array([each.position(engine) for each in self._circuit.controls]))
         if is_solved:
             self.voltage_v = engine.voltages()[self._node]
             self._meters.refresh(engine, self._stale)
             self._stale = set()
-        self._must_renumber = not is_solved  # which starts from the last solution again
+        self._must_renumber, self._is_rewired = False, not is_solved
+        self.has_actions_pending = has_acted and not is_at_rest
         return is_solved, is_at_rest
 
     def powers_mva(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -147,20 +159,18 @@ class WorkingCircuit:
         """The engine numbers its nodes anew whenever an element is enabled or disabled."""
         engine, wiring, ours = self._engine, self._circuit.wiring, self._meters.node
         engine.build_matrices()
-        engine.dss.YMatrix.SolutionInitialized = True
         at = np.array([ours.get(name.lower(), -1) for name in engine.circuit.YNodeOrder])
         self._node = np.zeros(len(ours), int)
         self._node[at[at >= 0]] = np.flatnonzero(at >= 0) + 1
-        engine.voltages()[1:] = self.voltage_v[at] * (at >= 0)
         by_bus = self._node[: wiring.at_bus.size].reshape(-1, 3)
         per_volt = np.zeros(len(at) + 1)
         per_volt[by_bus] = wiring.at_bus / wiring.base_kv[:, None] / 1e3
         floating = by_bus[~self._circuit.is_grounded & wiring.at_bus.all(axis=1)]
         self._iteration = Iteration(engine, per_volt, floating, self._tolerance_pu)
 
-    def _converge(self, holding: Sequence[Holder]) -> bool:
+    def _converge(self, holding: Sequence[Holder], is_rough: bool) -> bool:
         if not holding:
-            return self._iteration.converge()
+            return self._iteration.converge(is_rough)
         sources = [each.source for each in holding]
 
         def error_pu(q_mvar: np.ndarray) -> np.ndarray:

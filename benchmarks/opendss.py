@@ -1,0 +1,112 @@
+"""IEEE 8500 beside the OpenDSS engine itself: a quiet step, a fault, and memory over time."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from dss import dss
+
+import mosaik_dcop
+from benchmarks.measure import SHARED, measure, measure_alone, print_table
+
+FEEDER = SHARED / "feeders" / "ieee8500" / "Master-unbal.dss"
+LIMITS = {"vm_min_pu": 0.9, "vm_max_pu": 1.08, "max_loading_percent": 400}
+STEPS, FIRST = 200, 8
+FAULTS = {
+    "A line; nothing can be picked up": {"events": [{"at": 900, "fault": {"line": "ln5502538-1"}}]},
+    "The substation; a 4 MW unit forms an island": {
+        "events": [{"at": 900, "fault": {"ext_grid": 0}}],
+        "sources": [{"bus": "m1047513", "p_max_mw": 4}],
+    },
+}
+
+
+def scaling(steps):
+    """A day in quarters of an hour, from 70 to 100 % of the load."""
+    return 0.85 + 0.15 * np.cos(2 * np.pi * np.arange(steps) / 96)
+
+
+def compile_and_solve():
+    dss.AllowChangeDir = False
+    dss(f'clear\nredirect "{FEEDER}"\nset maxiterations=100 maxcontroliter=100\nsolve')
+
+
+def engine_step_ms(factors, tolerance_pu):
+    """The engine alone: it scales all loads by one number, solves, and hands nothing back."""
+    compile_and_solve()
+    solution = dss.ActiveCircuit.Solution
+    solution.Tolerance, stamps = tolerance_pu, []
+    for factor in factors:
+        solution.LoadMult = factor
+        solution.Solve()
+        stamps.append(time.process_time())
+    return _mean_ms(stamps)
+
+
+def timed_run(factors, probe=time.process_time, **keys):
+    """What `probe` gives after each step of a whole run, recorded to disk, and the results."""
+    with tempfile.TemporaryDirectory() as folder:
+        rows = (f"{900 * k},{factor}" for k, factor in enumerate(factors))
+        (profile := Path(folder, "load.csv")).write_text("\n".join(["time,load.*.scaling", *rows]))
+        scenario = {"grid": str(FEEDER), "duration": 900 * len(factors), "limits": LIMITS}
+        stamps = []
+        results = mosaik_dcop.run(
+            scenario | {"profiles": str(profile)} | keys, on_step=lambda: stamps.append(probe())
+        )
+    return stamps, results
+
+
+def _mean_ms(stamps):
+    return 1e3 * (stamps[-1] - stamps[FIRST]) / (len(stamps) - 1 - FIRST)
+
+
+def quiet_rows():
+    for name, factors in (("Follows a day", scaling(STEPS)), ("Stays the same", np.ones(STEPS))):
+        ours_ms = min(_mean_ms(timed_run(factors)[0]) for _ in range(3))
+        default_ms, close_ms = (
+            min(engine_step_ms(factors, tolerance) for _ in range(3)) for tolerance in (1e-4, 1e-6)
+        )
+        yield name, ours_ms, close_ms, ours_ms / close_ms, default_ms, ours_ms / default_ms
+
+
+def fault_seconds(keys):
+    """The whole step in which the fault comes: protection, the agents, and every power flow."""
+    stamps, results = timed_run(np.ones(3), **keys)
+    return stamps[1] - stamps[0], len(results.decisions)
+
+
+def fault_rows():
+    peer_s = measure(compile_and_solve, repeats=3).cpu_seconds
+    for name, keys in FAULTS.items():
+        ours = measure_alone(fault_seconds, keys)
+        seconds, rounds = ours.value
+        yield name, rounds, seconds, peer_s, seconds / peer_s, ours.peak_mib
+
+
+def resident_mib():
+    return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 2**10
+
+
+def over_steps():
+    stamps = timed_run(scaling(1000), resident_mib)[0]
+    return max(stamps[100:200]), max(stamps[900:])
+
+
+def over_runs():
+    sizes_mib = []
+    for _ in range(100):
+        timed_run(np.ones(2), **next(iter(FAULTS.values())))
+        sizes_mib.append(resident_mib())
+    return max(sizes_mib[10:20]), max(sizes_mib[90:])
+
+
+if __name__ == "__main__":
+    header = "Load", "Our step, ms", "Engine at 1e-6 pu", "Ratio", "Engine at 1e-4 pu", "Ratio"
+    print_table(header, quiet_rows())
+    print_table(
+        ("Fault", "Rounds", "CPU s", "Compile and solve", "Ratio", "Peak MiB"), fault_rows()
+    )
+    spans = ("1,000 steps", over_steps), ("100 runs", over_runs)
+    rows = ((name, *measure_alone(job).value) for name, job in spans)
+    print_table(("Over", "MiB in the second tenth", "MiB in the last tenth"), rows)
