@@ -11,8 +11,8 @@ import numpy as np
 from mosaik_dcop.agents import Mailbox, Tree, spanning_tree
 from mosaik_dcop.agents.mailbox import end_round
 from mosaik_dcop.methods.phases.clearing import NOW, WORTH, clear
-from mosaik_dcop.methods.phases.site_data import SiteData, SiteOrders
-from mosaik_dcop.methods.phases.site_tree import Limits, SiteTree
+from mosaik_dcop.methods.phases.site_data import SiteData, SiteSettings
+from mosaik_dcop.methods.phases.site_tree import LinearLimits, SiteTree
 
 _WATCHED = -1
 """The group of a limit that was tight before. It is always reported, or the plans would swing."""
@@ -26,20 +26,20 @@ _ROUNDS_TO_IMPROVE, _MOST_ROUNDS = 6, 12
 
 
 async def site_agent(mailbox: Mailbox, _: None, site: SiteData) -> None:
-    """Its result in a round is its `SiteOrders`, or None once its island is settled."""
+    """Its result in a round is its `SiteSettings`, or None once its island is settled."""
     tree = await spanning_tree(mailbox, list(site.neighbours), site.former is not None)
-    agent = _Agent(mailbox, tree, SiteTree(site, tree.parent))
+    agent = _Bidder(mailbox, tree, SiteTree(site, tree.parent))
     while orders := await agent.bid(site):
         site = await end_round(orders)
 
 
-class _Agent:
+class _Bidder:
     def __init__(self, mailbox: Mailbox, tree: Tree, own: SiteTree) -> None:
         self._mailbox, self._tree, self._own = mailbox, tree, own
         self._watched: set[int] = set()
         self._rounds = self._rejections = 0
 
-    async def bid(self, site: SiteData) -> SiteOrders | None:
+    async def bid(self, site: SiteData) -> SiteSettings | None:
         mailbox, (parent, children) = self._mailbox, (self._tree.parent, self._tree.children)
         limits, reporter, number = await self._collect_limits(site)
         if parent is None:
@@ -48,7 +48,7 @@ class _Agent:
             mailbox.send(parent, "limits", (*limits[:2], self._own.climb(*limits[2:4])))
             rows, above = (await mailbox.receive("weights", sender=parent)).payload
             # The others lie elsewhere in the island. A last, empty row stands for each of them.
-            limits = Limits(
+            limits = LinearLimits(
                 *(np.r_[c, np.full((1, *c.shape[1:]), -1, c.dtype)] for c in limits)
             ).at(rows)
             reporter, number = np.append(reporter, len(children))[rows], np.append(number, 0)[rows]
@@ -77,9 +77,9 @@ class _Agent:
         if site.former and np.isfinite(size_mva := 3 * site.former.phase_rating_mva):
             change = (settings - terms[:, NOW]) @ effects[:, :2] * size_mva
             former_mva = complex(site.former.made_mva.sum() + complex(*change))
-        return SiteOrders(own, former_mva)
+        return SiteSettings(own, former_mva)
 
-    async def _collect_limits(self, site: SiteData) -> tuple[Limits, np.ndarray, np.ndarray]:
+    async def _collect_limits(self, site: SiteData) -> tuple[LinearLimits, np.ndarray, np.ndarray]:
         """The tightest of its subtree; for each the child that reported it or −1, and its number
         there. A forming unit's own come first."""
         children, (own, is_extreme) = self._tree.children, self._own.limits(site)
@@ -93,9 +93,13 @@ class _Agent:
             group, room, on_voltage = heard[child]
             bus = np.full(len(room), site.ends[site.neighbours[child]].max())
             parts.append(
-                (Limits(group, room, bus, on_voltage, 0 * on_voltage), k, np.arange(len(room)))
+                (
+                    LinearLimits(group, room, bus, on_voltage, 0 * on_voltage),
+                    k,
+                    np.arange(len(room)),
+                )
             )
-        limits = Limits(*map(np.concatenate, zip(*(part[0] for part in parts), strict=True)))
+        limits = LinearLimits(*map(np.concatenate, zip(*(part[0] for part in parts), strict=True)))
         reporter = np.concatenate([np.full(len(numbers), k) for _, k, numbers in parts])
         order = np.lexsort((limits.room, limits.group))
         rank = np.arange(len(order)) - np.searchsorted(limits.group[order], limits.group[order])

@@ -11,7 +11,7 @@ from mosaik_dcop.agents.runtime import Team
 from mosaik_dcop.controller.briefing.calm import served_share
 from mosaik_dcop.controller.method import Proposal, Situation
 from mosaik_dcop.methods.phases.agent import site_agent
-from mosaik_dcop.methods.phases.site_data import Sites
+from mosaik_dcop.methods.phases.site_data import AuctionSites
 from mosaik_dcop.protocol import WIRING_KINDS, Observation, Plan, source_buses
 from mosaik_dcop.reduction.network import site_names
 
@@ -78,7 +78,7 @@ class _Fitting:
         situation = self._situation
         if not (buses := self._in_need(seen)).any():
             return
-        sites = Sites(self._model, seen, buses, site_names(self._model))
+        sites = AuctionSites(self._model, seen, buses, site_names(self._model))
         readings = sites.read(seen, situation.reserve)
         neighbours = {name: site.neighbours for name, site in readings.items()}
         team = Team(site_agent, dict.fromkeys(readings), neighbours, situation.links)

@@ -63,14 +63,14 @@ class SiteData:
     former: Former | None
 
 
-class SiteOrders(NamedTuple):
+class SiteSettings(NamedTuple):
     settings: np.ndarray
     """One for each of its offers."""
     former_mva: complex | None
     """What its forming unit is then expected to make."""
 
 
-class Sites:
+class AuctionSites:
     """The sites of some islands. The switches stay as they are in the first observation."""
 
     def __init__(
@@ -132,7 +132,7 @@ class Sites:
             )
         return sites
 
-    def with_orders(self, plan: Plan, orders: dict[str, SiteOrders]) -> Plan:
+    def with_orders(self, plan: Plan, orders: dict[str, SiteSettings]) -> Plan:
         """It holds all regulators and capacitors of these sites, as the auction has assumed."""
         arrays = {key: getattr(plan, key).astype(float) for key in _FIELDS}
         for name, (settings, former_mva) in orders.items():

@@ -21,7 +21,7 @@ _FACETS = np.exp(1j * np.radians([0, 50, -50]))
 """The limit on unbalance is a circle. It gets three tangents, in the place of three phases."""
 
 
-class Limits(NamedTuple):
+class LinearLimits(NamedTuple):
     """The real part of the weights times a change is what that change takes of the room."""
 
     group: np.ndarray
@@ -31,8 +31,8 @@ class Limits(NamedTuple):
     on_voltage: np.ndarray
     on_current: np.ndarray
 
-    def at(self, rows: np.ndarray) -> "Limits":
-        return Limits(*(column[rows] for column in self))
+    def at(self, rows: np.ndarray) -> "LinearLimits":
+        return LinearLimits(*(column[rows] for column in self))
 
 
 class SiteTree:
@@ -59,7 +59,7 @@ class SiteTree:
         values[self._fed] = by_branch_end[self._branch[self._fed], self._end]
         return values
 
-    def limits(self, site: SiteData) -> tuple[Limits, np.ndarray]:
+    def limits(self, site: SiteData) -> tuple[LinearLimits, np.ndarray]:
         """All on its buses and branches, and which have less room than their like beside them."""
         voltage_pu, count = site.voltage_pu, len(site.voltage_pu)
         vm_pu, inflow_pu = abs(voltage_pu), -self._by_bus(site.current_pu, 0j)
@@ -99,7 +99,7 @@ class SiteTree:
         least_below, has_parent = np.full(room.shape, np.inf), self._parent >= 0
         np.minimum.at(least_below, self._parent[has_parent], room[has_parent])
         above = np.where(has_parent[:, None, None], room[self._parent], np.inf)
-        limits = Limits(
+        limits = LinearLimits(
             (3 * np.arange(len(rooms))[:, None] + site.feeder_phase[:, None]).ravel(),
             room.ravel(),
             np.arange(count).repeat(3 * len(rooms)),
@@ -107,7 +107,7 @@ class SiteTree:
         )
         return limits, ((room < least_below) & (room <= above)).ravel()
 
-    def source_limits(self, site: SiteData) -> Limits:
+    def source_limits(self, site: SiteData) -> LinearLimits:
         """The forming unit's: most P, most Q, least P, least Q, and its rating on each phase."""
         assert site.former
         bus, made_mva, rating_mva, low_mva, high_mva = site.former
@@ -118,7 +118,7 @@ class SiteTree:
         in_all = np.outer([1, 1j, -1, -1j], voltage_pu.conj()) / (3 * rating_mva)
         in_all_room = np.array([up.real, up.imag, down.real, down.imag]) / (3 * rating_mva)
         room = np.r_[in_all_room, 1 - abs(made_mva) / rating_mva]
-        return Limits(
+        return LinearLimits(
             np.full(7, -1),
             room,
             np.full(7, bus),
@@ -143,7 +143,7 @@ class SiteTree:
         return weights
 
     def effects(
-        self, site: SiteData, limits: Limits, above: np.ndarray
+        self, site: SiteData, limits: LinearLimits, above: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """What each offer takes of each limit, and each bus's weights on a current drawn there.
 

@@ -14,14 +14,14 @@ from mosaik_dcop.errors import InputError, InputWarning
 from mosaik_dcop.plant.backends import assembly
 from mosaik_dcop.plant.backends.interface import Backend, Exposure, Grid, PowerFlow, SourceData
 from mosaik_dcop.plant.backends.opendss import model as reading
-from mosaik_dcop.plant.backends.opendss.banks import TABLES
-from mosaik_dcop.plant.backends.opendss.circuit import Circuit, read_circuit
-from mosaik_dcop.plant.backends.opendss.power_flow import UnbalancedPowerFlow
+from mosaik_dcop.plant.backends.opendss.circuit.banks import TABLES
+from mosaik_dcop.plant.backends.opendss.circuit.compilation import Circuit, read_circuit
+from mosaik_dcop.plant.backends.opendss.circuit.shapes import as_profiles
+from mosaik_dcop.plant.backends.opendss.circuit.units import PowerUnit
+from mosaik_dcop.plant.backends.opendss.flow.power_flow import UnbalancedPowerFlow
 from mosaik_dcop.plant.backends.opendss.replay import commands_for
 from mosaik_dcop.plant.backends.opendss.roles import Roles, require_distinct, source_roles, unit_at
 from mosaik_dcop.plant.backends.opendss.script import read_script, stored_script
-from mosaik_dcop.plant.backends.opendss.shapes import as_profiles
-from mosaik_dcop.plant.backends.opendss.units import Unit
 from mosaik_dcop.plant.naming import find_row
 from mosaik_dcop.plant.profiles import Profiles, Values
 from mosaik_dcop.plant.settings import GridSettings
@@ -47,7 +47,7 @@ class AddedRow(NamedTuple):
 class FeederGrid(Grid):
     engine, libraries, precision_pu = "OpenDSS", ("dss-python",), 1e-5
 
-    feeder: "Feeder"
+    feeder: "FeederBackend"
     roles: Roles
 
     def power_flow(self, run_control: bool) -> PowerFlow:
@@ -78,16 +78,16 @@ class FeederGrid(Grid):
 
 
 @dataclass(frozen=True, eq=False)
-class Feeder(Backend):
+class FeederBackend(Backend):
     circuit: Circuit
     added: tuple[AddedRow, ...] = ()
     disabled: tuple[tuple[str, int], ...] = ()
     """The table and position of each unit that a mosaik world has taken out of service."""
 
     @cached_property
-    def units(self) -> dict[str, list[Unit]]:
+    def units(self) -> dict[str, list[PowerUnit]]:
         """By table: the circuit's own, then those that were added."""
-        units: dict[str, list[Unit]] = {table: [] for table in _POWER_TABLES}
+        units: dict[str, list[PowerUnit]] = {table: [] for table in _POWER_TABLES}
         for unit in self.circuit.units:
             units[unit.table].append(unit)
         for row in self.added:
@@ -107,7 +107,7 @@ class Feeder(Backend):
             tables[table] = reading.rows(table, own + added, len(own))
         return tables | {"bus": reading.rows("bus", circuit.buses)}
 
-    def with_scenario_rows(self, settings: GridSettings) -> "Feeder":
+    def with_scenario_rows(self, settings: GridSettings) -> "FeederBackend":
         """A result folder's feeder has them already."""
         added = list(self.added)
         for key, table, entry in assembly.additions(settings):
@@ -200,11 +200,11 @@ class Feeder(Backend):
         return np.where(mean_pu > 1e-3, mean_pu, np.nan)
 
 
-def read_feeder(reference: str, folder: Path) -> Feeder:
-    return Feeder(read_circuit(read_script(folder / reference)))
+def read_feeder(reference: str, folder: Path) -> FeederBackend:
+    return FeederBackend(read_circuit(read_script(folder / reference)))
 
 
-def stored_feeder(path: Path) -> Feeder:
+def stored_feeder(path: Path) -> FeederBackend:
     """The feeder that `as_text` has written. Its notices were given when it first ran."""
     try:
         stored: dict[str, Any] = json.loads(path.read_bytes())
@@ -215,15 +215,17 @@ def stored_feeder(path: Path) -> Feeder:
         raise InputError(f"{path}: is damaged ({error})") from None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
-        return Feeder(read_circuit(stored_script(commands, places, str(path))), added, disabled)
+        return FeederBackend(
+            read_circuit(stored_script(commands, places, str(path))), added, disabled
+        )
 
 
 def _infeeds(
     circuit: Circuit,
     tables: Mapping[str, Elements],
-    own: Mapping[tuple[str, int], Unit],
+    own: Mapping[tuple[str, int], PowerUnit],
     sources: tuple[SourceData, ...],
-) -> tuple[Infeeds, tuple[Unit, ...]]:
+) -> tuple[Infeeds, tuple[PowerUnit, ...]]:
     taken = {(unit.source.table, unit.source.index) for unit in sources}
     every = zip(*reading.joined(tables["sgen"], tables["storage"]), strict=True)
     left = [row for row in every if row[:2] not in taken]

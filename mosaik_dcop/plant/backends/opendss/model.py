@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mosaik_dcop.plant.backends.interface import SourceData
-from mosaik_dcop.plant.backends.opendss.circuit import Circuit
-from mosaik_dcop.plant.backends.opendss.controls import Regulator
+from mosaik_dcop.plant.backends.opendss.circuit.compilation import Circuit
+from mosaik_dcop.plant.backends.opendss.circuit.controls import TapChanger
+from mosaik_dcop.plant.backends.opendss.circuit.units import PowerUnit
 from mosaik_dcop.plant.backends.opendss.roles import Roles
-from mosaik_dcop.plant.backends.opendss.units import Unit
 from mosaik_dcop.protocol import Branches, Buses, Controls, Elements, End, Source, Switches
 from mosaik_dcop.topology.phases import Phases
 
@@ -96,7 +96,7 @@ def read_switches(circuit: Circuit, every_line: bool) -> Switches:
     return Switches(*fields, branch, end, closed > 0, by_name=True)
 
 
-def read_source(circuit: Circuit, unit: Unit, table: Elements, row: int) -> SourceData:
+def read_source(circuit: Circuit, unit: PowerUnit, table: Elements, row: int) -> SourceData:
     is_external = unit.table == "ext_grid"
     p_max_mw = math.inf if is_external else unit.rated_mw
     q_mvar = math.sqrt(max(unit.rated_mva**2 - p_max_mw**2, 0)) or math.nan
@@ -123,7 +123,7 @@ def read_phases(
     """The phases, and per source whether its zone lets it form an island."""
     circuit, wiring = roles.circuit, roles.circuit.wiring
 
-    def splits(units: Sequence[Unit]) -> np.ndarray:
+    def splits(units: Sequence[PowerUnit]) -> np.ndarray:
         each = [unit.split(wiring.nominal_pu[circuit.position[unit.bus]]) for unit in units]
         return np.reshape(each, (-1, 3)).astype(complex)
 
@@ -172,8 +172,8 @@ def read_controls(circuit: Circuit) -> Controls:
     )
     for k, control in enumerate(controls):
         element = control.element
-        if not isinstance(control, Regulator):
-            unit = Unit(element, "load", 0j, is_delta=control.is_delta)
+        if not isinstance(control, TapChanger):
+            unit = PowerUnit(element, "load", 0j, is_delta=control.is_delta)
             step_mva[k] = -1j * control.step_mvar * unit.split(wiring.nominal_pu[bus[k]])
             continue
         for end in (0, 1):

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mosaik_dcop.plant.backends.opendss.circuit import MOST_ITERATIONS
+from mosaik_dcop.plant.backends.opendss.circuit.compilation import MOST_ITERATIONS
+from mosaik_dcop.plant.backends.opendss.circuit.units import PowerUnit
 from mosaik_dcop.plant.backends.opendss.roles import Roles
-from mosaik_dcop.plant.backends.opendss.units import Unit
 from mosaik_dcop.protocol import GridModel
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def commands_for(model: GridModel, roles: Roles, step: Mapping[str, "pd.DataFram
     infeed_mva, source_mva = np.split(
         (told.p_mw + 1j * told.q_mvar).to_numpy(), [len(roles.infeeds)]
     )
-    used: list[Unit] = []
+    used: list[PowerUnit] = []
     states: list[str] = []
     for source, role, mode, mva, vm_pu in zip(
         model.sources, roles.sources, modes, source_mva, sources.vm_set_pu, strict=True

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_dcop.errors import InputError
-from mosaik_dcop.plant.backends.opendss.circuit import Circuit
-from mosaik_dcop.plant.backends.opendss.units import Unit, forming_sources, new_unit
+from mosaik_dcop.plant.backends.opendss.circuit.compilation import Circuit
+from mosaik_dcop.plant.backends.opendss.circuit.units import PowerUnit, forming_sources, new_unit
 from mosaik_dcop.protocol import Source
 
 
 @dataclass(frozen=True, eq=False)
 class SourceRoles:
-    follower: Unit | None
+    follower: PowerUnit | None
     """None for an external grid."""
-    formers: tuple[Unit, ...]
+    formers: tuple[PowerUnit, ...]
     """Vsources, which are enabled only while it forms an island."""
     pu_factor: float = 1.0
     """From a voltage on its bus's base to the `pu` of those."""
@@ -29,11 +29,11 @@ class SourceRoles:
 @dataclass(frozen=True, eq=False)
 class Roles:
     circuit: Circuit
-    loads: tuple[Unit, ...]
-    infeeds: tuple[Unit, ...]
+    loads: tuple[PowerUnit, ...]
+    infeeds: tuple[PowerUnit, ...]
     sources: tuple[SourceRoles, ...]
 
-    def preparation(self, source_units: Iterable[Unit]) -> list[str]:
+    def preparation(self, source_units: Iterable[PowerUnit]) -> list[str]:
         """What follows the user's script. Of the sources' elements, it takes only those given."""
         units = (*self.loads, *self.infeeds, *source_units)
         return [*self.circuit.preparation, *(u.preparation for u in units if u.preparation)]
@@ -48,7 +48,7 @@ class Roles:
                     yield f"{verb} {part.element.id} {bank.terminals(part, end)[0] + 1}"
 
 
-def unit_at(circuit: Circuit, table: str, name: str, bus: int) -> Unit:
+def unit_at(circuit: Circuit, table: str, name: str, bus: int) -> PowerUnit:
     """A new load or generator, on all phases of a bus. Without a ground it is in delta."""
     phases = np.flatnonzero(circuit.wiring.at_bus[bus]).tolist()
     if not phases:
@@ -63,7 +63,7 @@ def spelt_for_engine(name: str) -> str:
 
 
 def source_roles(
-    circuit: Circuit, sources: Sequence[Source], own: Mapping[tuple[str, int], Unit]
+    circuit: Circuit, sources: Sequence[Source], own: Mapping[tuple[str, int], PowerUnit]
 ) -> Iterator[SourceRoles]:
     """`own` has the circuit's units by table and index."""
     wiring = circuit.wiring

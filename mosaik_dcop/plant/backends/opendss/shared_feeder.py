@@ -8,7 +8,7 @@ import numpy as np
 
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.backends.interface import Grid
-from mosaik_dcop.plant.backends.opendss.backend import AddedRow, Feeder
+from mosaik_dcop.plant.backends.opendss.backend import AddedRow, FeederBackend
 from mosaik_dcop.plant.backends.opendss.model import read_buses, read_switches
 from mosaik_dcop.plant.backends.shared import Meters, SharedGrid
 from mosaik_dcop.plant.naming import rows_of
@@ -18,7 +18,7 @@ from mosaik_dcop.protocol import Elements, End, Observation
 
 
 class SharedFeeder(SharedGrid):
-    def __init__(self, feeder: Feeder) -> None:
+    def __init__(self, feeder: FeederBackend) -> None:
         self._feeder, self._circuit = feeder, feeder.circuit
         self._switches = read_switches(feeder.circuit, every_line=False)
 
@@ -72,7 +72,7 @@ class SharedFeeder(SharedGrid):
         disabled = disabled - {row} if in_service else disabled | {row}
         self._feeder = replace(self._feeder, disabled=tuple(sorted(disabled)))
 
-    def snapshot(self) -> Feeder:
+    def snapshot(self) -> FeederBackend:
         self._taken = self._feeder
         return self._feeder
 

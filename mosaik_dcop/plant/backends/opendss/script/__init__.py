@@ -4,6 +4,10 @@ A feeder file is a script, and the engine would let it write files and load libr
 ourselves, and write each command that is on our list again in one fixed form that names no file.
 """
 
-from mosaik_dcop.plant.backends.opendss.script.reading import Script, read_script, stored_script
+from mosaik_dcop.plant.backends.opendss.script.reading import (
+    FeederScript,
+    read_script,
+    stored_script,
+)
 
-__all__ = ["Script", "read_script", "stored_script"]
+__all__ = ["FeederScript", "read_script", "stored_script"]

@@ -14,7 +14,7 @@ from mosaik_dcop.readers.text import check_size
 
 
 @dataclass(frozen=True)
-class Script:
+class FeederScript:
     commands: tuple[str, ...]
     """One line each, safe to pass to the engine one by one or joined by newlines."""
     origins: tuple[str, ...]
@@ -23,7 +23,7 @@ class Script:
     """x + iy by the name of the bus in lower case. It may name buses that the circuit lacks."""
 
 
-def read_script(path: Path) -> Script:
+def read_script(path: Path) -> FeederScript:
     """Read a master file, with one `InputWarning` that names all that is skipped.
 
     Raises:
@@ -35,7 +35,9 @@ def read_script(path: Path) -> Script:
     return _finish(interpreter, str(path), interpreter.coordinates or coordinates_beside(path))
 
 
-def stored_script(commands: Sequence[str], coordinates: dict[str, complex], origin: str) -> Script:
+def stored_script(
+    commands: Sequence[str], coordinates: dict[str, complex], origin: str
+) -> FeederScript:
     """Pass stored commands, which may be a stranger's, through the allow-list. No file is read.
 
     Raises:
@@ -97,7 +99,7 @@ def _lines(interpreter: Interpreter, path: Path, text: str) -> Iterator[tuple[st
         interpreter.skip("all after a `/*` that is never closed", comment_start)
 
 
-def _finish(interpreter: Interpreter, source: str, coordinates: dict[str, complex]) -> Script:
+def _finish(interpreter: Interpreter, source: str, coordinates: dict[str, complex]) -> FeederScript:
     if not interpreter.has_circuit:
         raise InputError(
             f"{source}: the script has no `new circuit`, or clears it again. "
@@ -110,4 +112,4 @@ def _finish(interpreter: Interpreter, source: str, coordinates: dict[str, comple
         ]
         message = f"{source}: skipped {first_few(items, 40, '; ')}." if items else ""
         warnings.warn((message + interpreter.remark).lstrip(), InputWarning, stacklevel=3)
-    return Script(tuple(interpreter.commands), tuple(interpreter.origins), coordinates)
+    return FeederScript(tuple(interpreter.commands), tuple(interpreter.origins), coordinates)

@@ -8,20 +8,20 @@ from functools import cached_property
 import numpy as np
 
 from mosaik_dcop.errors import InputError, InputWarning, first_few
-from mosaik_dcop.plant.backends.opendss.banks import Bank, read_banks
-from mosaik_dcop.plant.backends.opendss.controls import Control, read_controls
-from mosaik_dcop.plant.backends.opendss.elements import (
+from mosaik_dcop.plant.backends.opendss.circuit.banks import Bank, read_banks
+from mosaik_dcop.plant.backends.opendss.circuit.controls import Control, read_controls
+from mosaik_dcop.plant.backends.opendss.circuit.elements import (
     BRANCH_KINDS,
     Element,
     bus_name,
     find_ties,
     read_elements,
 )
+from mosaik_dcop.plant.backends.opendss.circuit.shapes import Follower, read_shapes
+from mosaik_dcop.plant.backends.opendss.circuit.units import FLAT_CURVE, PowerUnit, read_units
+from mosaik_dcop.plant.backends.opendss.circuit.wiring import FeederWiring, wire
 from mosaik_dcop.plant.backends.opendss.engine import DSSException, Engine, Lease
-from mosaik_dcop.plant.backends.opendss.script import Script
-from mosaik_dcop.plant.backends.opendss.shapes import Follower, read_shapes
-from mosaik_dcop.plant.backends.opendss.units import FLAT_CURVE, Unit, read_units
-from mosaik_dcop.plant.backends.opendss.wiring import Wiring, wire
+from mosaik_dcop.plant.backends.opendss.script import FeederScript
 from mosaik_dcop.topology.phases import grounded
 
 MOST_ITERATIONS = 100
@@ -33,7 +33,7 @@ _DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher"
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    script: Script
+    script: FeederScript
     preparation: tuple[str, ...]
     """The commands after which ties can be closed, and only regulators and capacitors act."""
     nominal_hz: float
@@ -41,8 +41,8 @@ class Circuit:
     controls_act: bool
     buses: tuple[str, ...]
     banks: tuple[Bank, ...]
-    wiring: Wiring
-    units: tuple[Unit, ...]
+    wiring: FeederWiring
+    units: tuple[PowerUnit, ...]
     shunts: tuple[Element, ...]
     shunt_mva: np.ndarray
     """What each draws at 1 pu."""
@@ -65,7 +65,7 @@ class Circuit:
         )
 
 
-def read_circuit(script: Script) -> Circuit:
+def read_circuit(script: FeederScript) -> Circuit:
     with Lease().engine() as (engine, _):
         _compile(engine, script)
         circuit, solution = engine.circuit, engine.circuit.Solution
@@ -122,7 +122,7 @@ def read_circuit(script: Script) -> Circuit:
         )
 
 
-def _compile(engine: Engine, script: Script) -> None:
+def _compile(engine: Engine, script: FeederScript) -> None:
     for command, origin in zip(script.commands, script.origins, strict=True):
         try:
             engine.dss.Text.Command = command
@@ -131,7 +131,7 @@ def _compile(engine: Engine, script: Script) -> None:
                 raise InputError(f"{origin}: OpenDSS says: {_one_line(error)}") from None
 
 
-def _solve(engine: Engine, script: Script, tolerance_pu: float) -> None:
+def _solve(engine: Engine, script: FeederScript, tolerance_pu: float) -> None:
     """As a user would, and then closely. The last solve is blamed, or else the script's end."""
     solves = [k for k, command in enumerate(script.commands) if command == "solve"]
     origin = script.origins[max(solves, default=-1)]
@@ -156,7 +156,7 @@ def _one_line(error: DSSException) -> str:
     return " ".join(str(error.args[1]).split())
 
 
-def _origin(script: Script, element: str) -> str:
+def _origin(script: FeederScript, element: str) -> str:
     """Where an element is defined."""
     found = (
         k for k, each in enumerate(script.commands) if f"{each} ".startswith(f"new {element} ")
@@ -169,7 +169,7 @@ def _own_buses(element: Element) -> Iterable[str]:
     return element.buses[:1] if element.is_shunt else element.buses
 
 
-def _idle_controls(engine: Engine, script: Script) -> list[str]:
+def _idle_controls(engine: Engine, script: FeederScript) -> list[str]:
     """Protection and dispatch are the plant's, and the agents'."""
     names = [name.lower() for name in engine.circuit.AllElementNames]
     found = [name for name in names if name.partition(".")[0] in (*_PROTECTION, *_DISPATCHERS)]
@@ -184,7 +184,7 @@ def _idle_controls(engine: Engine, script: Script) -> list[str]:
 
 
 def _held_kv(
-    engine: Engine, script: Script, units: Sequence[Unit], position: dict[str, int]
+    engine: Engine, script: FeederScript, units: Sequence[PowerUnit], position: dict[str, int]
 ) -> np.ndarray:
     held_kv = np.zeros((len(position), 3), complex)
     for unit in (each for each in units if each.table == "ext_grid"):
@@ -212,7 +212,10 @@ def _touched(
 
 
 def _require_three_phases(
-    script: Script, healthy_v: dict[str, complex], base_kv: np.ndarray, position: dict[str, int]
+    script: FeederScript,
+    healthy_v: dict[str, complex],
+    base_kv: np.ndarray,
+    position: dict[str, int],
 ) -> None:
     for node, voltage_v in healthy_v.items():
         bus = position.get(bus_name(node))
@@ -231,7 +234,7 @@ def _require_three_phases(
 
 
 def _shunt_mva(
-    engine: Engine, shunts: Sequence[Element], wiring: Wiring, position: dict[str, int]
+    engine: Engine, shunts: Sequence[Element], wiring: FeederWiring, position: dict[str, int]
 ) -> np.ndarray:
     batch, drawn_mva = engine.batch([each.id for each in shunts]), []
     for k, shunt in enumerate(shunts):

@@ -7,8 +7,8 @@ from datetime import datetime
 
 import numpy as np
 
+from mosaik_dcop.plant.backends.opendss.circuit.units import PowerUnit
 from mosaik_dcop.plant.backends.opendss.engine import Engine
-from mosaik_dcop.plant.backends.opendss.units import Unit
 from mosaik_dcop.plant.profiles import Binding, Profiles
 
 _KINDS = ("yearly", "daily", "duty")
@@ -18,7 +18,7 @@ _TIE_S = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class LoadShape:
     p: np.ndarray
     q: np.ndarray | None
     interval_s: float
@@ -32,15 +32,15 @@ class Shape:
 class Follower:
     """A unit that has a shape."""
 
-    shapes: dict[str, Shape]
+    shapes: dict[str, LoadShape]
     """By the kind of simulation in which it applies."""
     response_mw: np.ndarray | None = None
     """Of a PV system: two rows, multiples of its irradiance and what it then makes."""
 
 
-def read_shapes(engine: Engine, units: Sequence[Unit]) -> dict[str, Follower]:
+def read_shapes(engine: Engine, units: Sequence[PowerUnit]) -> dict[str, Follower]:
     """By element. It leaves the engine's PV systems changed."""
-    circuit, known, followers = engine.circuit, dict[str, Shape](), {}
+    circuit, known, followers = engine.circuit, dict[str, LoadShape](), {}
     if circuit.LoadShapes.Count <= 1:  # every circuit has one called "default"
         return {}
     for unit in units:
@@ -56,14 +56,14 @@ def read_shapes(engine: Engine, units: Sequence[Unit]) -> dict[str, Follower]:
     return followers
 
 
-def _follows_shapes(engine: Engine, unit: Unit) -> bool:
+def _follows_shapes(engine: Engine, unit: PowerUnit) -> bool:
     if unit.element.kind == "storage":
         return engine.ask(unit.element.id, "dispmode").lower() == "follow"
     has_status = unit.element.kind in ("load", "generator")
     return not has_status or engine.ask(unit.element.id, "status").lower() != "fixed"
 
 
-def _read_shape(engine: Engine, name: str) -> Shape:
+def _read_shape(engine: Engine, name: str) -> LoadShape:
     shapes = engine.circuit.LoadShapes
     shapes.Name = name
     count = shapes.Npts
@@ -71,10 +71,10 @@ def _read_shape(engine: Engine, name: str) -> Shape:
         np.array(each)[:count] for each in (shapes.Pmult, shapes.Qmult, shapes.TimeArray)
     )
     has_q = len(q) == count and (count > 1 or q.any())
-    return Shape(p, q if has_q else None, shapes.SInterval, hours, shapes.UseActual)
+    return LoadShape(p, q if has_q else None, shapes.SInterval, hours, shapes.UseActual)
 
 
-def _response_mw(engine: Engine, unit: Unit, shapes: Mapping[str, Shape]) -> np.ndarray:
+def _response_mw(engine: Engine, unit: PowerUnit, shapes: Mapping[str, LoadShape]) -> np.ndarray:
     """Ask the engine, since the inverter's efficiency, cut-in and rating all bend the curve."""
     systems = engine.circuit.PVSystems
     systems.Name = unit.element.name
@@ -89,14 +89,14 @@ def _response_mw(engine: Engine, unit: Unit, shapes: Mapping[str, Shape]) -> np.
 
 def as_profiles(
     followers: Mapping[str, Follower],
-    rows: Mapping[str, Sequence[Unit]],
+    rows: Mapping[str, Sequence[PowerUnit]],
     kind: str | None,
     start: datetime,
     step_s: float,
 ) -> tuple[Profiles, ...]:
     """One for each shape. `rows` has the units of each table, and `kind` is `load_shapes`."""
     kinds = {None: ("yearly", "daily"), "yearly": ("yearly", "daily"), "duty": ("duty", "daily")}
-    users: dict[Shape, list[tuple[Unit, int]]] = defaultdict(list)
+    users: dict[LoadShape, list[tuple[PowerUnit, int]]] = defaultdict(list)
     for units in rows.values():
         for row, unit in enumerate(units):
             own = followers[unit.element.id].shapes if unit.element.id in followers else {}
@@ -124,7 +124,7 @@ def as_profiles(
 
 
 def _sampled(
-    shape: Shape, step_s: float
+    shape: LoadShape, step_s: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float]:
     """The time from which each value holds, the values for P and for Q, and the period."""
     if interval_s := shape.interval_s:
@@ -139,7 +139,7 @@ def _sampled(
     return times_s, p, q, points_s[-1]
 
 
-def _factors(unit: Unit, shape: Shape, own_column: int) -> list[tuple[str, int, float]]:
+def _factors(unit: PowerUnit, shape: LoadShape, own_column: int) -> list[tuple[str, int, float]]:
     """Each key that the shape sets, the column that it takes, and the factor on that."""
     kind, mva = unit.element.kind, unit.mva
     q_per_p = mva.imag / mva.real if mva.real else 0.0

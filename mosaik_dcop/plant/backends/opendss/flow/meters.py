@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.sparse import csr_array
 
-from mosaik_dcop.plant.backends.opendss.circuit import Circuit
+from mosaik_dcop.plant.backends.opendss.circuit.compilation import Circuit
 from mosaik_dcop.plant.backends.opendss.engine import Engine
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from mosaik_dcop.errors import MosaikDcopError
 from mosaik_dcop.plant.backends.interface import Grid, Injections, PowerFlow, Topology
-from mosaik_dcop.plant.backends.opendss.controls import Regulator
+from mosaik_dcop.plant.backends.opendss.circuit.controls import TapChanger
 from mosaik_dcop.plant.backends.opendss.engine import DSSException, Lease
-from mosaik_dcop.plant.backends.opendss.meters import BranchMeters
+from mosaik_dcop.plant.backends.opendss.flow.meters import BranchMeters
+from mosaik_dcop.plant.backends.opendss.flow.voltage_control import Holder
+from mosaik_dcop.plant.backends.opendss.flow.working_circuit import TOLERANCE_PU, WorkingCircuit
 from mosaik_dcop.plant.backends.opendss.roles import Roles
-from mosaik_dcop.plant.backends.opendss.voltage_control import Holder
-from mosaik_dcop.plant.backends.opendss.working_circuit import TOLERANCE_PU, WorkingCircuit
 from mosaik_dcop.protocol import Devices, Flow, Mode, bus_graph, supplied_phases
 from mosaik_dcop.topology.phases import grounded, unbalance_percent
 from mosaik_dcop.topology.trees import Trees
@@ -21,7 +21,7 @@ _KEPT = 8
 
 
 @dataclass(frozen=True, eq=False)
-class _Supply:
+class _Energised:
     """What follows from the switches and the forming sources alone."""
 
     open_ends: np.ndarray
@@ -48,13 +48,13 @@ class UnbalancedPowerFlow(PowerFlow):
             bus_graph(grid.model),
         )
         self._acts = circuit.controls_act & np.array(
-            [isinstance(each, Regulator) or bool(each.controls) for each in circuit.controls], bool
+            [isinstance(each, TapChanger) or bool(each.controls) for each in circuit.controls], bool
         )
         self._start_pos = circuit.control_pos
         self._normal_feed = self._fed_ends(circuit.wiring.forest)
         self._shunt_bus = [circuit.position[s.buses[0]] for s in circuit.shunts for _ in s.buses]
         self._per_volt = 1e-3 / circuit.wiring.base_kv[:, None]
-        self._supplies: dict[bytes, _Supply] = {}
+        self._supplies: dict[bytes, _Energised] = {}
         self._flows: dict[tuple[bytes, bytes], Flow] = {}
 
     def keep(self, flow: Flow) -> None:
@@ -147,7 +147,7 @@ class UnbalancedPowerFlow(PowerFlow):
             holding.append(Holder(k, nodes, wanted_v, *unit.q_range_mvar))
         return holding
 
-    def _supply(self, topology: Topology) -> _Supply:
+    def _supply(self, topology: Topology) -> _Energised:
         model, phases, closed = self._model, self._phases, topology.switch_closed
         forms = topology.source_mode == Mode.FORMING
         if (supply := self._supplies.pop(key := closed.tobytes() + forms.tobytes(), None)) is None:
@@ -157,7 +157,7 @@ class UnbalancedPowerFlow(PowerFlow):
             grounds = feeds[forms & phases.source_grounds]
             has_ground = grounded(self._graph, phases.grounding, conducting, grounds)
             fed_ends = self._fed_ends(self._graph.trees(feeds[forms], conducting))
-            supply = _Supply(
+            supply = _Energised(
                 ends,
                 is_live,
                 (live[self._graph.one] & (ends & 1 == 0))
@@ -181,7 +181,7 @@ class UnbalancedPowerFlow(PowerFlow):
     def _flow(
         self,
         topology: Topology,
-        supply: _Supply,
+        supply: _Energised,
         working: WorkingCircuit | None,
         control_pos: np.ndarray,
         is_hunting: bool,

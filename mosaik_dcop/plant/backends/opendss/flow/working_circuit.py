@@ -6,12 +6,12 @@ from itertools import compress
 import numpy as np
 
 from mosaik_dcop.plant.backends.interface import Injections
-from mosaik_dcop.plant.backends.opendss.circuit import MOST_ITERATIONS
+from mosaik_dcop.plant.backends.opendss.circuit.compilation import MOST_ITERATIONS
 from mosaik_dcop.plant.backends.opendss.engine import Engine
-from mosaik_dcop.plant.backends.opendss.iteration import Iteration
-from mosaik_dcop.plant.backends.opendss.meters import BranchMeters
+from mosaik_dcop.plant.backends.opendss.flow.iteration import Iteration
+from mosaik_dcop.plant.backends.opendss.flow.meters import BranchMeters
+from mosaik_dcop.plant.backends.opendss.flow.voltage_control import Holder, VoltageControl
 from mosaik_dcop.plant.backends.opendss.roles import Roles
-from mosaik_dcop.plant.backends.opendss.voltage_control import Holder, VoltageControl
 
 TOLERANCE_PU = 1e-6
 """Unless the user's script asks for less."""

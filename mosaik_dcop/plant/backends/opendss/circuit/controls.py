@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mosaik_dcop.plant.backends.opendss.elements import Element
+from mosaik_dcop.plant.backends.opendss.circuit.elements import Element
 from mosaik_dcop.plant.backends.opendss.engine import Engine
 
 
 @dataclass(frozen=True, eq=False)
-class Regulator:
+class TapChanger:
     element: Element
     control: str
     winding: int
@@ -61,7 +61,7 @@ class Capacitor:
         return "\n".join(f"{'enable' if is_free else 'disable'} {each}" for each in self.controls)
 
 
-Control = Regulator | Capacitor
+Control = TapChanger | Capacitor
 
 
 def read_controls(engine: Engine, elements: Sequence[Element]) -> list[Control]:
@@ -75,7 +75,7 @@ def read_controls(engine: Engine, elements: Sequence[Element]) -> list[Control]:
             trafos.Name, trafos.Wdg = element.name, winding + 1
             step = (trafos.MaxTap - trafos.MinTap) / trafos.NumTaps
             low, high = (int(round((tap - 1) / step, 6)) for tap in (trafos.MinTap, trafos.MaxTap))
-            found[element.id] = Regulator(
+            found[element.id] = TapChanger(
                 element, f"regcontrol.{name}", winding, step, low, high, most
             )
     controls_of = defaultdict(list)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_dcop.plant.backends.opendss.banks import Bank
+from mosaik_dcop.plant.backends.opendss.circuit.banks import Bank
 from mosaik_dcop.topology.graph import Graph
 from mosaik_dcop.topology.phases import (
     GROUNDS_FROM,
@@ -22,7 +22,7 @@ _NO_PATH = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Wiring:
+class FeederWiring:
     """The fields that `Phases` or `Branches` has too mean the same."""
 
     graph: Graph
@@ -84,7 +84,7 @@ def wire(
     stated_kv: np.ndarray,
     source_kv: np.ndarray,
     touched: np.ndarray,
-) -> Wiring:
+) -> FeederWiring:
     """`stated_kv` is each bus's base in the engine, `source_kv` the complex voltage on each phase
     that a source holds, and `touched` the phases that anything but a tie is connected to."""
     graph = Graph.from_pairs(
@@ -114,7 +114,7 @@ def wire(
     shunt_pu = own_pu[:, 0] + mutual_pu[:, 0] @ transfer[:, 1]
     shunt_mva = np.einsum("ki,kij,kj->k", sent_pu, shunt_pu.conj(), sent_pu.conj())
     ratio = count / np.maximum((abs(idle_pu) * (link >= 0)).sum(1), 1e-3)
-    return Wiring(
+    return FeederWiring(
         graph,
         forest,
         in_service,

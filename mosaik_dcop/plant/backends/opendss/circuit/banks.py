@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mosaik_dcop.plant.backends.opendss.elements import BRANCH_KINDS, Element
+from mosaik_dcop.plant.backends.opendss.circuit.elements import BRANCH_KINDS, Element
 from mosaik_dcop.plant.backends.opendss.engine import Engine
 from mosaik_dcop.plant.naming import BANK_JOINT
 from mosaik_dcop.topology.phases import GROUNDS_FROM, GROUNDS_TO, PASSES_GROUND
@@ -29,7 +29,7 @@ class Winding(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class BranchPart:
     """A line, transformer, reactor or capacitor in series."""
 
     element: Element
@@ -48,7 +48,7 @@ class Bank:
     table: str
     from_bus: str
     to_bus: str
-    parts: tuple[Part, ...]
+    parts: tuple[BranchPart, ...]
     open_ends: int
     """In the normal state: 1 for its from-end, 2 for its to-end, 3 for both."""
 
@@ -56,7 +56,7 @@ class Bank:
     def name(self) -> str:
         return BANK_JOINT.join(part.element.name for part in self.parts)
 
-    def terminals(self, part: Part, end: int) -> list[int]:
+    def terminals(self, part: BranchPart, end: int) -> list[int]:
         """A part's terminals at the from-end (0) or the to-end (1). A service has two there."""
         bus = (self.from_bus, self.to_bus)[end]
         return [k for k, each in enumerate(part.element.buses) if each == bus]
@@ -140,7 +140,7 @@ def read_banks(
     return sorted(banks, key=lambda bank: TABLES.index(bank.table))
 
 
-def _banks_of(parts: list[Part], ties: Mapping[str, tuple[int, ...]]) -> Iterator[Bank]:
+def _banks_of(parts: list[BranchPart], ties: Mapping[str, tuple[int, ...]]) -> Iterator[Bank]:
     parts.sort(key=lambda part: not part.windings)
     first = parts[0].element
     table = {"line": "line", "transformer": "trafo"}.get(first.kind, "impedance")
@@ -152,15 +152,15 @@ def _banks_of(parts: list[Part], ties: Mapping[str, tuple[int, ...]]) -> Iterato
 
 def _read_part(
     engine: Engine, element: Element, admittance_s: np.ndarray, neutrals: set[tuple[str, int]]
-) -> Part:
+) -> BranchPart:
     circuit = engine.circuit
     if element.kind == "line":
         lines = circuit.Lines
         lines.Name = element.name
         length_km, rated_a = lines.Length * _KM_PER_UNIT[lines.Units], lines.NormAmps or math.inf
-        return Part(element, admittance_s, (rated_a, rated_a), (), length_km, lines.IsSwitch)
+        return BranchPart(element, admittance_s, (rated_a, rated_a), (), length_km, lines.IsSwitch)
     if element.kind != "transformer":
-        return Part(element, admittance_s, (math.inf, math.inf))
+        return BranchPart(element, admittance_s, (math.inf, math.inf))
     trafos, windings = circuit.Transformers, []
     trafos.Name, trafos.Wdg = element.name, 1
     allowed = float(engine.ask(element.id, "normhkva")) / trafos.kVA
@@ -175,4 +175,4 @@ def _read_part(
         rated_a = allowed * trafos.kVA / (trafos.kV if is_single else element.phases * kv)
         ratings = rated_a or math.inf, allowed * trafos.kVA / 1e3 or math.inf
         windings.append(Winding(kv, *ratings, is_grounded and not is_across, is_across))
-    return Part(element, admittance_s, tuple(w.rated_a for w in windings), tuple(windings))
+    return BranchPart(element, admittance_s, tuple(w.rated_a for w in windings), tuple(windings))

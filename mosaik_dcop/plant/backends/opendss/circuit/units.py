@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mosaik_dcop.plant.backends.opendss.elements import Element
+from mosaik_dcop.plant.backends.opendss.circuit.elements import Element
 from mosaik_dcop.plant.backends.opendss.engine import Engine
 
 FLAT_CURVE = "new xycurve.mosaik_dcop_flat npts=2 xarray=[0 1] yarray=[1 1]"
@@ -17,7 +17,7 @@ _STIFF_PU = 2e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Unit:
+class PowerUnit:
     element: Element
     table: str
     mva: complex
@@ -66,14 +66,14 @@ class Unit:
         return f"edit {self.element.id} {power} kvar={kva.imag:.12g}"
 
 
-def read_units(engine: Engine, elements: Sequence[Element]) -> list[Unit]:
+def read_units(engine: Engine, elements: Sequence[Element]) -> list[PowerUnit]:
     """As they are in the engine's last solution."""
     return [_READERS[each.kind](engine, each) for each in elements if each.kind in _READERS]
 
 
 def new_unit(
     table: str, name: str, bus: str, phases: Sequence[int], base_kv: float, is_delta: bool
-) -> Unit:
+) -> PowerUnit:
     """A load or generator of constant power: from each phase to ground, or between the phases."""
     kind, nodes = "load" if table == "load" else "generator", tuple(k + 1 for k in phases)
     count = 1 if is_delta and len(nodes) == 2 else len(nodes)
@@ -83,12 +83,12 @@ def new_unit(
         f"new {element.id} phases={count} bus1={bus}.{'.'.join(map(str, nodes))} kv={kv:.12g} "
         f"conn={'delta' if is_delta else 'wye'} model=1 status=fixed vminpu=0.6 vmaxpu=2 kw=0"
     )
-    return Unit(element, table, 0j, is_delta, preparation=command)
+    return PowerUnit(element, table, 0j, is_delta, preparation=command)
 
 
 def forming_sources(
     name: str, bus: str, nominal_pu: dict[int, complex], base_kv: float
-) -> list[Unit]:
+) -> list[PowerUnit]:
     """The Vsources that hold these phases of a bus. One would put two phases 180° apart."""
     groups = [[phase] for phase in nominal_pu]
     if len(groups) == 3:
@@ -103,7 +103,7 @@ def forming_sources(
             f"angle={np.angle(nominal_pu[phases[0]], deg=True):.0f} "
             f"r1=0 r0=0 x1={x_ohm:.6g} x0={x_ohm:.6g}"
         )
-        units.append(Unit(element, "ext_grid", 0j, preparation=command))
+        units.append(PowerUnit(element, "ext_grid", 0j, preparation=command))
     return units
 
 
@@ -111,22 +111,22 @@ def _to_ground_kv(element: Element, kv: float, is_delta: bool = False) -> float:
     return kv / math.sqrt(3) if element.phases > 1 or is_delta else kv
 
 
-def _voltage_source(engine: Engine, element: Element) -> Unit:
+def _voltage_source(engine: Engine, element: Element) -> PowerUnit:
     sources = engine.circuit.Vsources
     sources.Name = element.name
     kv = sources.BasekV / (2 * math.sin(math.pi / element.phases) if element.phases > 1 else 1)
-    return Unit(element, "ext_grid", 0j, vm_pu=sources.pu, kv=kv)
+    return PowerUnit(element, "ext_grid", 0j, vm_pu=sources.pu, kv=kv)
 
 
-def _load(engine: Engine, element: Element) -> Unit:
+def _load(engine: Engine, element: Element) -> PowerUnit:
     loads = engine.circuit.Loads
     loads.Name = element.name
     multiplier = engine.circuit.Solution.LoadMult if loads.Status == 0 else 1.0
     mva = complex(loads.kW, loads.kvar) * multiplier / 1e3
-    return _with_multiplier(Unit(element, "load", mva, loads.IsDelta), multiplier)
+    return _with_multiplier(PowerUnit(element, "load", mva, loads.IsDelta), multiplier)
 
 
-def _generator(engine: Engine, element: Element) -> Unit:
+def _generator(engine: Engine, element: Element) -> PowerUnit:
     def number(key: str) -> float:
         return float(engine.ask(element.id, key))
 
@@ -134,7 +134,7 @@ def _generator(engine: Engine, element: Element) -> Unit:
     is_fixed = engine.ask(element.id, "status").lower() == "fixed"
     multiplier = 1.0 if is_fixed else engine.circuit.Solution.GenMult
     kva, rated_mva = complex(number("kw"), number("kvar")), number("kva") / 1e3
-    unit = Unit(
+    unit = PowerUnit(
         element,
         "gen",
         kva * multiplier / 1e3,
@@ -154,7 +154,7 @@ def _generator(engine: Engine, element: Element) -> Unit:
     return _with_multiplier(unit, multiplier)
 
 
-def _with_multiplier(unit: Unit, multiplier: float) -> Unit:
+def _with_multiplier(unit: PowerUnit, multiplier: float) -> PowerUnit:
     if multiplier:
         return replace(unit, multiplier=multiplier)
     return replace(
@@ -162,12 +162,12 @@ def _with_multiplier(unit: Unit, multiplier: float) -> Unit:
     )
 
 
-def _pv_system(engine: Engine, element: Element) -> Unit:
+def _pv_system(engine: Engine, element: Element) -> PowerUnit:
     systems = engine.circuit.PVSystems
     systems.Name = element.name
     rated_kva, kva = systems.kVArated, complex(systems.kW, systems.kvar)
     rated_mw = min(systems.Pmpp, rated_kva) / 1e3
-    return Unit(
+    return PowerUnit(
         element,
         "sgen",
         kva / 1e3,
@@ -179,12 +179,12 @@ def _pv_system(engine: Engine, element: Element) -> Unit:
     )
 
 
-def _storage(engine: Engine, element: Element) -> Unit:
+def _storage(engine: Engine, element: Element) -> PowerUnit:
     def number(key: str) -> float:
         return float(engine.ask(element.id, key))
 
     capacity_mwh = number("kwhrated") / 1e3
-    return Unit(
+    return PowerUnit(
         element,
         "storage",
         complex(number("kw"), number("kvar")) / 1e3,

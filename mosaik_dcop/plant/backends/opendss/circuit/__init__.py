@@ -1,0 +1,1 @@
+"""What a compiled circuit holds, as plain data."""

@@ -1,0 +1,1 @@
+"""The unbalanced power flow, in the engine."""
