@@ -87,7 +87,8 @@ class _Bidder:
         numbers = np.flatnonzero(is_extreme & np.isfinite(own.room))
         parts = [(own.at(numbers), -1, numbers)]
         if site.former and np.isfinite(site.former.phase_rating_mva):
-            parts.insert(0, (self._own.source_limits(site), -2, np.arange(7)))
+            of_source = self._own.source_limits(site)
+            parts.insert(0, (of_source, -2, np.arange(len(of_source.room))))
         heard = await self._mailbox.gather(children, "limits")
         for k, child in enumerate(children):
             group, room, on_voltage = heard[child]

@@ -1,5 +1,7 @@
 """Clear the auction: the settings that are worth most, within the room that the limits have."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mosaik_dcop.methods.milp import Budget, Milp
@@ -20,27 +22,33 @@ _OPTIONS = {
 """On so small a problem, these take more time than they save."""
 _ROWS_AT_ONCE, _NEARLY_TIGHT = 12, 0.02
 _TOLERANCE = 1e-7
-_INERTIA = 1e-3
-"""What a move costs, as a share of the offer's own worth, or else of the mean."""
+_INERTIA_PER_OFFER, _MOST_INERTIA = 2e-5, 0.03
+"""What a move costs, as a share of the offer's own worth, or else of the mean. A few large loads
+must be swapped to fit. Among many small ones, a swap gains less than the model is wrong by."""
+_OFFERS_PER_TAP = 100
+"""A tap moves the voltage of a whole area, so it must not come cheaper as loads get smaller."""
 
 
 def clear(terms: np.ndarray, effects: np.ndarray, room: np.ndarray, firmness: float) -> np.ndarray:
     """`effects` is by offer and limit. With more `firmness`, from 1 up, less is moved."""
     terms = _within_reach(terms, firmness)
     worth = terms[:, WORTH] / (terms[:, WORTH].mean() or 1)
-    cost = _INERTIA * firmness * np.where(worth > 0, worth, 1)
+    inertia = min(_INERTIA_PER_OFFER * len(terms), _MOST_INERTIA) * firmness**2
+    cost = min(inertia, 0.5) * np.where(worth > 0, worth, max(1, len(terms) / _OFFERS_PER_TAP))
     is_discrete = (terms[:, IS_WHOLE] > 0) | (terms[:, LEAST] > 0)
     is_open = np.ones(len(terms), bool)
-    move, prices = _solve(terms, worth, cost, effects, room, None)
+    move, prices = _solve(terms, worth, cost, effects, room)
     is_tight = room - move @ effects < _NEARLY_TIGHT
     if is_discrete.sum() > _CORE:
         doubt = abs(worth - effects @ prices) / np.maximum(worth, cost) * (worth > 0)
         is_open = doubt <= np.partition(doubt[is_discrete], _CORE)[_CORE] - _TOLERANCE
         setting = terms[:, NOW] + move
         is_open |= ~is_discrete | (worth == 0) | (abs(setting - setting.round()) > 1e-6)
+    # The gap is a share of all that is served, not of the part that is still open.
+    budget = replace(_BUDGET, absolute_gap=_BUDGET.gap * (terms[:, NOW] + move) @ worth)
     move[is_open] = 0
     own = terms[is_open], worth[is_open], cost[is_open], effects[is_open]
-    move[is_open] = _solve(*own, room - move @ effects, is_tight)[0]
+    move[is_open] = _solve(*own, room - move @ effects, is_tight, budget)[0]
     setting = terms[:, NOW] + np.where(abs(move) < _TOLERANCE, 0, move)
     setting = np.where(abs(setting - setting.round()) < 1e-5, setting.round() + 0.0, setting)
     return setting.clip(terms[:, LOW], terms[:, HIGH])
@@ -62,7 +70,8 @@ def _solve(
     cost: np.ndarray,
     effects: np.ndarray,
     room: np.ndarray,
-    is_tight: np.ndarray | None,
+    is_tight: np.ndarray | None = None,
+    budget: Budget = _BUDGET,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each offer's move. A limit is added once it is hit, or at once if it `is_tight`.
 
@@ -93,7 +102,7 @@ def _solve(
             pairs = zip(used.tolist(), effects[used, limit].tolist(), strict=True)
             most = room[limit] + standing[used] @ effects[used, limit]
             rows[limit] = milp.row([*pairs, (milp.variable(gain=-forfeit), -1)], high=most)
-        if (values := milp.solve(_BUDGET).values) is None:
+        if (values := milp.solve(budget).values) is None:
             break
         move = values[: len(terms)] - standing
         excess = move @ effects - room

@@ -19,6 +19,8 @@ _IDLE_CURRENT = 0.02 * np.exp(-0.4j)
 """Gives a direction to a current that is zero now: that of a usual load."""
 _FACETS = np.exp(1j * np.radians([0, 50, -50]))
 """The limit on unbalance is a circle. It gets three tangents, in the place of three phases."""
+_RATING_FACETS = np.exp(1j * np.radians([0, 8, -8, 18, -18, 32, -32]))[:, None]
+"""So is a source's rating on a phase, and one capacitor can move its power far along it."""
 
 
 class LinearLimits(NamedTuple):
@@ -114,15 +116,16 @@ class SiteTree:
         voltage_pu, total_mva = np.nan_to_num(site.voltage_pu[bus]), made_mva.sum()
         up, down = high_mva - total_mva, total_mva - low_mva
         heading = made_mva + _IDLE_CURRENT.conjugate() * rating_mva
-        by_phase = _on_own_phase(voltage_pu.conj() * heading / abs(heading)) / rating_mva
+        facets = _RATING_FACETS * heading / abs(heading) / rating_mva
+        by_phase = _on_own_phase(voltage_pu.conj() * facets).reshape(-1, 3)
         in_all = np.outer([1, 1j, -1, -1j], voltage_pu.conj()) / (3 * rating_mva)
         in_all_room = np.array([up.real, up.imag, down.real, down.imag]) / (3 * rating_mva)
-        room = np.r_[in_all_room, 1 - abs(made_mva) / rating_mva]
+        room = np.r_[in_all_room, 1 - (made_mva * facets.conj()).real.ravel()]
         return LinearLimits(
-            np.full(7, -1),
+            np.full(len(room), -1),
             room,
-            np.full(7, bus),
-            np.zeros((7, 3), complex),
+            np.full(len(room), bus),
+            np.zeros((len(room), 3), complex),
             np.r_[in_all, by_phase],
         )
 
