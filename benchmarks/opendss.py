@@ -19,6 +19,11 @@ FAULTS = {
         "events": [{"at": 900, "fault": {"ext_grid": 0}}],
         "sources": [{"bus": "m1047513", "p_max_mw": 4}],
     },
+    "The same with 9 MW; hundreds of voltages bind": {
+        "events": [{"at": 900, "fault": {"ext_grid": 0}}],
+        "sources": [{"bus": "m1047513", "p_max_mw": 9}],
+        "limits": LIMITS | {"vm_min_pu": 0.92, "vm_max_pu": 1.06},
+    },
 }
 
 
@@ -63,11 +68,14 @@ def _mean_ms(stamps):
 
 def quiet_rows():
     for name, factors in (("Follows a day", scaling(STEPS)), ("Stays the same", np.ones(STEPS))):
-        ours_ms = min(_mean_ms(timed_run(factors)[0]) for _ in range(3))
+        stamps = min((timed_run(factors)[0] for _ in range(3)), key=_mean_ms)
+        # The recorder writes once in many steps, so the median step is one without it.
+        ours_ms, median_ms = _mean_ms(stamps), 1e3 * np.median(np.diff(stamps))
         default_ms, close_ms = (
             min(engine_step_ms(factors, tolerance) for _ in range(3)) for tolerance in (1e-4, 1e-6)
         )
-        yield name, ours_ms, close_ms, ours_ms / close_ms, default_ms, ours_ms / default_ms
+        peers = close_ms, ours_ms / close_ms, default_ms, ours_ms / default_ms
+        yield name, ours_ms, median_ms, *peers
 
 
 def fault_seconds(keys):
@@ -102,8 +110,8 @@ def over_runs():
 
 
 if __name__ == "__main__":
-    header = "Load", "Our step, ms", "Engine at 1e-6 pu", "Ratio", "Engine at 1e-4 pu", "Ratio"
-    print_table(header, quiet_rows())
+    peers = "Engine at 1e-6 pu", "Ratio", "Engine at 1e-4 pu", "Ratio"
+    print_table(("Load", "Our step, ms", "Median", *peers), quiet_rows())
     print_table(
         ("Fault", "Rounds", "CPU s", "Compile and solve", "Ratio", "Peak MiB"), fault_rows()
     )

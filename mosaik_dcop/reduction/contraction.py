@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import networkx as nx
 
 from mosaik_dcop.reduction.network import Edge
-from mosaik_dcop.topology.graph import named_components
+from mosaik_dcop.topology.graph import Graph, named_components
 from mosaik_dcop.topology.voltage_drop import squared_drop_pu
 
 _UPSTREAM = -1
@@ -61,12 +62,14 @@ class Contraction:
         their impedance. Where several external grids feed a mesh, the first stands for all, and the
         buses of the others are returned.
         """
+        closed = [(_UPSTREAM, bus, _UPSTREAM) for bus in dict.fromkeys(external_buses)]
+        closed += [(e.one, e.other, key) for key, e in self.edges.items() if e.normally_closed]
+        place = {bus: k for k, bus in enumerate([_UPSTREAM, *self.nodes])}
+        graph = Graph.from_pairs(len(place), ((place[a], place[b]) for a, b, _ in closed))
         normal = nx.MultiGraph()
-        normal.add_edges_from((_UPSTREAM, bus, _UPSTREAM) for bus in dict.fromkeys(external_buses))
-        for key, edge in self.edges.items():
-            if edge.normally_closed:
-                normal.add_edge(edge.one, edge.other, key, length=abs(edge.z_pu))
-        normal.remove_edges_from(list(nx.bridges(normal)))
+        for one, other, key in compress(closed, ~graph.bridges()):
+            length = 0 if key == _UPSTREAM else abs(self.edges[key].z_pu)
+            normal.add_edge(one, other, key, length=length)
         feeds = list(normal[_UPSTREAM]) if _UPSTREAM in normal else []
         normal.remove_nodes_from([_UPSTREAM, *nx.isolates(normal)])
         redundant_grids: set[int] = set()

@@ -103,7 +103,6 @@ class FolderWriter:
                         c.name for c in rows.schema if not pa.types.is_floating(c.type)
                     ],
                     write_statistics=["t_s"],
-                    store_schema=False,  # so that a dictionary is read as plain values
                 )
                 chunks[name] = chunks.get(name, 0) + 1
         self._manifest |= {"chunks": chunks, "steps": self._manifest["steps"] + steps}

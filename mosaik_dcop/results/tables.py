@@ -341,14 +341,11 @@ def tabulate(table: ResultTable, model: GridModel, states: list[StepState]) -> p
         )
     elements = table.elements(model)
     each = pa.array(np.tile(np.arange(len(elements)), len(states)))
-    # As dictionaries, they are written without a look at each cell's text.
     names = (
-        pa.array(elements.table, TEXT).dictionary_encode(),
-        pa.array(elements.index, WHOLE).dictionary_encode(),
-        pa.array(elements.name, TEXT).dictionary_encode(),
+        pa.array(elements.table, TEXT),
+        pa.array(elements.index, WHOLE),
+        pa.array(elements.name, TEXT),
     )
-    for column, named in zip(ELEMENT_COLUMNS, names, strict=True):
-        stored = stored.set(stored.get_field_index(column), pa.field(column, named.type))
     arrays = (np.concatenate(column) for column in zip(*values, strict=True))
     return pa.table(
         [np.repeat(times_s, len(elements)), *(n.take(each) for n in names), *arrays],
