@@ -139,6 +139,10 @@ class Controls(Elements):
         """The most by which a regulator can raise the voltage from its neutral tap."""
         return float((self.highest * abs(self.step_pu[:, 1]).max(axis=1)).max(initial=0))
 
+    @property
+    def capacitors_mvar(self) -> float:
+        return float(-self.highest @ self.step_mva.sum(axis=1).imag)
+
 
 @dataclass(frozen=True)
 class Source:

@@ -240,7 +240,8 @@ def _units(
             limits = (
                 min(float(conditions.source_p_min_mw[position]), 0.0),
                 float(conditions.source_p_max_mw[position]) * (1 - reserve),
-                source.q_min_mvar,
+                # The network's capacitors are on. What a unit cannot absorb may be switched off.
+                source.q_min_mvar - (model.controls.capacitors_mvar if model.controls else 0),
                 source.q_max_mvar,
             )
         runs_normally = model.normal.source_mode[position] != Mode.OFF

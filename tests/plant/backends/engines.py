@@ -1,19 +1,17 @@
 """The backends under test. To test another one, add it to `ENGINES`."""
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pandapower as pp
 
-from mosaik_dcop.plant.backends.registry import load_backend
-from tests.plant.backends.three_phases import ThreePhaseFeeder, phase_voltages
+from tests.plant.backends.opendss import feeders
 from tests.results.cases import feeder
 
-
-def by_the_registry(folder):
-    return load_backend("grid.json", folder)
+KV, OHM, RATED_KA = 20.0, 0.4 + 0.3j, 0.4
+"""As in `tests.plant.nets.feeder`."""
 
 
 @dataclass(frozen=True)
@@ -22,9 +20,7 @@ class Engine:
     """Takes `loads_mw`, `tie` and `infeeds_mw`, and gives the grid as a user would. If the engine
     is `unbalanced`, it also takes `shares`: each phase's share of every load."""
     solve_replay: Callable
-    """From what `Grid.replay` gives to each bus's voltage in pu, by the plain engine."""
-    reopen: Callable = by_the_registry
-    """From a result folder to the backend of the grid that it stores."""
+    """From a grid, its results and a time to each bus's voltage in pu, by the plain engine."""
     unbalanced: bool = False
 
 
@@ -38,19 +34,50 @@ def pandapower_feeder(loads_mw, tie=False, infeeds_mw=(), needs_runpp=False):
     return net
 
 
-def plain_runpp(net):
-    pp.runpp(net, numba=False)
+def plain_runpp(_, results, time):
+    pp.runpp(net := results.net_at(time), numba=False)
     return net.res_bus.vm_pu.to_numpy()
+
+
+def opendss_feeder(loads_mw, tie=False, infeeds_mw=(), shares=None):
+    """Its phases are not coupled, so each has the closed form. Loads have constant power."""
+    count, constant = len(loads_mw), "vminpu=0 vmaxpu=9"
+    line = f"r1={OHM.real} r0={OHM.real} x1={OHM.imag} x0={OHM.imag} c1=0 c0=0"
+    lines = [
+        "set defaultbasefrequency=50",
+        # A stiffer source has rounding errors in its power. This resistance offsets the drop.
+        f"new circuit.feeder bus1=0 basekv={KV} r1=-1e-7 r0=-1e-7 x1=4e-7 x0=4e-7",
+        *(
+            f"new line.{k} bus1={k} bus2={(k + 1) % (count + 1)} {line} normamps={1e3 * RATED_KA}"
+            for k in range(count + tie)
+        ),
+        *[f"disable line.{count}"] * tie,
+    ]
+    for k, p_mw in enumerate(loads_mw):
+        parts = [(f"{k} bus1={k + 1} kv={KV}", p_mw)]
+        if shares:
+            parts = [
+                (f"{k}_{node} phases=1 bus1={k + 1}.{node} kv={KV / 3**0.5}", p_mw * share)
+                for node, share in enumerate(shares, 1)
+            ]
+        lines += [
+            f"new load.{at} kw={1e3 * mw} kvar={200 * mw} vlowpu=0 {constant}" for at, mw in parts
+        ]
+    lines += [
+        f"new pvsystem.{k} bus1={count} kv={KV} pmpp={1e3 * mw} kva={1e3 * mw} vminpu=0.1 vmaxpu=9"
+        for k, mw in enumerate(infeeds_mw)
+    ]
+    lines += [f"set voltagebases=[{KV}] tolerance=1e-10", "calcvoltagebases"]
+    return feeders.backend("\n".join(lines))
+
+
+def plain_opendss(feeder, results, time):
+    text = "\n".join(("clear", *feeder.circuit.script.commands))
+    return np.reshape(feeders.plain(text, results.opendss_at(time)).AllBusVmagPu, (-1, 3)).mean(1)
 
 
 ENGINES = {
     "pandapower": Engine(pandapower_feeder, plain_runpp),
     "pandapower through runpp": Engine(partial(pandapower_feeder, needs_runpp=True), plain_runpp),
-    "three phases": Engine(
-        ThreePhaseFeeder,
-        lambda state: abs(phase_voltages(*state)).mean(1),
-        # The registry knows no backend that exists only in the tests.
-        lambda folder: ThreePhaseFeeder(**json.loads((folder / "grid.json").read_text())),
-        unbalanced=True,
-    ),
+    "OpenDSS": Engine(opendss_feeder, plain_opendss, unbalanced=True),
 }

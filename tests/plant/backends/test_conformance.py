@@ -12,12 +12,11 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
-from mosaik_dcop import InputError
+from mosaik_dcop import InputError, load_results
 from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.plant.settings import GridSettings
 from mosaik_dcop.protocol import Flow, Mode
-from tests.plant.backends.engines import ENGINES
-from tests.plant.backends.three_phases import KV, OHM, RATED_KA
+from tests.plant.backends.engines import ENGINES, KV, OHM, RATED_KA
 from tests.plant.nets import fault, plant_at_start
 from tests.results.cases import run_case
 
@@ -225,9 +224,10 @@ def test_a_load_past_the_nose_point_diverges_and_the_next_step_recovers(engine):
 
 
 def test_an_island_that_diverges_leaves_the_others_solved(engine):
-    plant = plant_at_start(engine.feeder((2, 1e4, 0)), sources=[{"bus": 3, "p_max_mw": 9}])
-    forming = np.full(2, Mode.FORMING, np.int8)
-    flow = plant.observe(with_switches(plant, [1, 0, 1], source_mode=forming)).flow
+    plant = plant_at_start(engine.feeder((2, 1, 0)), sources=[{"bus": 3, "p_max_mw": 9}])
+    forming, shares = np.full(2, Mode.FORMING, np.int8), np.array([1, 1e4, 1])
+    plan = with_switches(plant, [1, 0, 1], source_mode=forming, load_share=shares)
+    flow = plant.observe(plan).flow
     assert flow.diverged == (1,)
     assert flow.vm_pu == pytest.approx([1, far_end_pu(2 * PER_MW), np.nan, np.nan], nan_ok=True)
 
@@ -239,9 +239,9 @@ def test_each_step_of_a_stored_run_replays_in_the_plain_engine(engine, tmp_path)
         "events": [fault("15min", "15min", line=1)],
         "duration": "45min",
     }
-    results = run_case(tmp_path, engine.feeder((1, 2, 1)), "islanding", **keys)
+    feeder = engine.feeder((1, 2, 1))
+    results = load_results(run_case(tmp_path, feeder, "islanding", **keys).folder)
     assert results.steps.served_mw.tolist() == pytest.approx([4, 3, 4])
-    results._record.backend = engine.reopen(results.folder)
-    replayed = [engine.solve_replay(results.net_at(time)) for time in results.times]
+    replayed = [engine.solve_replay(feeder, results, time) for time in results.times]
     assert np.ravel(replayed) == pytest.approx(results.buses.vm_pu.tolist(), abs=1e-7)
     assert replayed[1] == pytest.approx([1, far_end_pu(PER_MW), far_end_pu(2 * PER_MW), 1])

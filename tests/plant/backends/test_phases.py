@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.plant.backends.engines import ENGINES
+from tests.plant.backends.engines import ENGINES, KV, RATED_KA
 from tests.plant.backends.test_conformance import PER_MW, Z_PU, far_end_pu, with_switches
-from tests.plant.backends.three_phases import KV, RATED_KA
 from tests.plant.nets import fault, plant_at_start
 from tests.results.cases import run_case
 

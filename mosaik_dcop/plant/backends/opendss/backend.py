@@ -22,6 +22,7 @@ from mosaik_dcop.plant.backends.opendss.flow.power_flow import UnbalancedPowerFl
 from mosaik_dcop.plant.backends.opendss.replay import commands_for
 from mosaik_dcop.plant.backends.opendss.roles import Roles, require_distinct, source_roles, unit_at
 from mosaik_dcop.plant.backends.opendss.script import read_script, stored_script
+from mosaik_dcop.plant.backends.opendss.script.files import master_file
 from mosaik_dcop.plant.naming import find_row
 from mosaik_dcop.plant.profiles import Profiles, Values
 from mosaik_dcop.plant.settings import GridSettings
@@ -201,7 +202,7 @@ class FeederBackend(Backend):
 
 
 def read_feeder(reference: str, folder: Path) -> FeederBackend:
-    return FeederBackend(read_circuit(read_script(folder / reference)))
+    return FeederBackend(read_circuit(read_script(master_file(reference, folder))))
 
 
 def stored_feeder(path: Path) -> FeederBackend:

@@ -74,6 +74,13 @@ class Files:
         return None
 
 
+def master_file(reference: str, folder: Path) -> Path:
+    """A scenario's `grid`. Its user can mend a wrong path, so no file elsewhere stands in."""
+    path = folder / reference.replace("\\", "/")
+    known = next(filter(os.path.isdir, path.parents), Path())
+    return Files(known).find(str(path.relative_to(known)))
+
+
 def is_absolute(name: str) -> bool:
     return bool(_ABSOLUTE.match(name))
 
