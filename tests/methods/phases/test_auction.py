@@ -42,7 +42,7 @@ def holds(circuit):
     return (
         abs(made_kva).max() <= PHASE_KVA
         and made_kva.sum().real <= 960
-        and 0.95 <= min(v for v in circuit.AllBusVmagPu if v > 0.1)
+        and min(v for v in circuit.AllBusVmagPu if v > 0.1) >= 0.95
     )
 
 

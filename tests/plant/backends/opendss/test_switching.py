@@ -212,7 +212,7 @@ def test_a_plan_sets_a_tap_where_that_serves_more(method, tmp_path):
     results = run(tmp_path, text, method, **SPUR_DOWN)
     assert len(served(results)) == 10
     assert results.positions.held.tolist() == [False, True]
-    assert 0.95 <= min(live_pu(replayed(results, text)).values())
+    assert min(live_pu(replayed(results, text)).values()) >= 0.95
     assert len(served(run(tmp_path, text, "greedy", **SPUR_DOWN))) < 9
 
 

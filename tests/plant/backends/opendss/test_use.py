@@ -139,7 +139,7 @@ def test_a_users_world_sends_power_and_reads_each_phase(tmp_path):
         world.connect(bus, meter, "Vm_a[pu]", "Vm_c[pu]", "unbalance[%]")
         world.connect(line, meter, "I_a[kA]")
         world.run(until=1800, print_progress=False)
-        read = {key: [*each.values()][0] for key, each in output.get_dict(meter.eid)[900].items()}
+        read = {key: sum(each.values()) for key, each in output.get_dict(meter.eid)[900].items()}
     circuit = plain(UNEVEN + "new load.sent bus1=mid kv=12.47 kw=300 kvar=0")
     nodes = live_pu(circuit)
     assert (read["Vm_a[pu]"], read["Vm_c[pu]"]) == pytest.approx((nodes["mid.1"], nodes["mid.3"]))
