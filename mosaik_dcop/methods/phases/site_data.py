@@ -16,6 +16,7 @@ _EVEN = 1e-4
 _MOST_TAPS = 8
 """In one round. The auction's model is linear."""
 _FIELDS = ("load_share", "infeed_share", "source_p_mw", "source_q_mvar", "control_pos")
+_OF_SOURCES = 2, 3
 
 
 class Offers(NamedTuple):
@@ -111,7 +112,7 @@ class AuctionSites:
             rows, end_sites = by_site.get(site, np.zeros(0, int)), self._site[self._ends[own]]
             terms, bus, draw_mva, branch, step_pu = (each[rows] for each in offers)
             branch = np.where(branch < 0, -1, np.searchsorted(own, branch))
-            self._targets[name] = field[rows], position[rows], unit[rows], terms
+            self._targets[name] = field[rows], position[rows], unit[rows]
             sites[name] = SiteData(
                 flow.phase_voltage_pu[buses],
                 phases.feeder_phase[buses],
@@ -135,15 +136,20 @@ class AuctionSites:
     def with_orders(self, plan: Plan, orders: dict[str, SiteSettings]) -> Plan:
         """It holds all regulators and capacitors of these sites, as the auction has assumed."""
         arrays = {key: getattr(plan, key).astype(float) for key in _FIELDS}
+        is_set = np.zeros(len(plan.source_mode), bool)
         for name, (settings, former_mva) in orders.items():
-            field, position, unit, _ = self._targets[name]
+            field, position, unit = self._targets[name]
+            is_set[position[np.isin(field, _OF_SOURCES) & (settings != 0)]] = True
             for number, key in enumerate(_FIELDS):
                 arrays[key][position[field == number]] = (settings * unit)[field == number]
             if former_mva is not None:
                 former = self._formers[name]
                 arrays["source_p_mw"][former] = former_mva.real
                 arrays["source_q_mvar"][former] = former_mva.imag
-        return replace(plan, **arrays)
+        starts = (plan.source_mode == Mode.OFF) & is_set
+        return replace(
+            plan, source_mode=plan.source_mode + starts * np.int8(Mode.FOLLOWING), **arrays
+        )
 
     def _former(self, name: str, site: int, seen: Observation, reserve: float) -> Former | None:
         model, flow, now = self._model, seen.flow, seen.conditions
@@ -216,6 +222,8 @@ def _offers(
     is_external = np.array([each.external for each in model.sources], bool)
     follows = (plan.source_mode == Mode.FOLLOWING) & ~flow.source_holds_voltage.astype(bool)
     follows &= ~is_external[flow.bus_island[bus]] | ~np.isnan(plan.source_p_mw)
+    # The balanced model may have seen no need for a unit that a phase does need.
+    follows |= (plan.source_mode == Mode.OFF) & now.source_available & ~is_external
     q_mvar = np.array([(each.q_min_mvar, each.q_max_mvar) for each in model.sources]).T
     p_mw = np.outer([0, 1 - reserve], np.nan_to_num(now.source_p_max_mw, posinf=0))
     # A unit in delta loads its phases unevenly, and keeps within their rating by making less Q.
