@@ -57,8 +57,8 @@ def clear(terms: np.ndarray, effects: np.ndarray, room: np.ndarray, firmness: fl
 def _within_reach(terms: np.ndarray, firmness: float) -> np.ndarray:
     """Units and taps move almost for free, and would go further than a linear model holds."""
     terms, now = terms.copy(), terms[:, NOW].clip(terms[:, LOW], terms[:, HIGH])
-    reach = np.where(terms[:, WORTH] > 0, np.inf, (terms[:, HIGH] - terms[:, LOW]) / firmness / 2)
-    reach = np.where(terms[:, IS_WHOLE] > 0, np.ceil(reach), reach)
+    reach = np.where(terms[:, WORTH] > 0, np.inf, (terms[:, HIGH] - terms[:, LOW]) / firmness)
+    reach = np.where(terms[:, IS_WHOLE] > 0, np.ceil(reach / 2), reach)
     terms[:, LOW] = np.maximum(terms[:, LOW], now - reach)
     terms[:, HIGH] = np.minimum(terms[:, HIGH], now + reach)
     return terms

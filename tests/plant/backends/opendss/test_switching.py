@@ -102,9 +102,8 @@ def test_load_is_shed_on_the_phase_that_is_over(method, km, amps, tmp_path):
     assert len(on) - 3 in ((2, 3) if method == "greedy" else (3,))
 
 
-@pytest.mark.parametrize("method", ["islanding", "restoration", "partitioning"])
+@pytest.mark.parametrize("method", METHODS[:4])
 def test_a_standby_unit_is_started_where_only_one_phase_needs_it(method, tmp_path):
-    """`formation` gives the unit an island of its own instead."""
     text = script(long_way_round(0.5, 60) + houses("far", [120] * 5, [100], [100]))
     unit = {"bus": "far", "p_max_mw": 0.9, "q_max_mvar": 0.5}
     results = run(tmp_path, text, method, sources=[unit], **SPUR_DOWN)
