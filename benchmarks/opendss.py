@@ -1,7 +1,8 @@
-"""IEEE 8500 beside the OpenDSS engine itself: a quiet step, a fault, and memory over time."""
+"""Beside the OpenDSS engine itself: healthy voltages; on IEEE 8500 a step, a fault, and memory."""
 
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,15 @@ from dss import dss
 import mosaik_dcop
 from benchmarks.measure import SHARED, measure, measure_alone, print_table
 
-FEEDER = SHARED / "feeders" / "ieee8500" / "Master-unbal.dss"
+MASTERS = (
+    "ieee13/IEEE13Nodeckt.dss",
+    "ieee34/ieee34Mod1.dss",
+    "ieee37/ieee37.dss",
+    "ieee123/IEEE123Switches.dss",
+    "ieee8500/Master-unbal.dss",
+    "ieee9500/Master-unbal-initial-config.dss",
+)
+FEEDER = SHARED / "feeders" / MASTERS[4]
 LIMITS = {"vm_min_pu": 0.9, "vm_max_pu": 1.08, "max_loading_percent": 400}
 STEPS, FIRST = 200, 8
 FAULTS = {
@@ -32,9 +41,29 @@ def scaling(steps):
     return 0.85 + 0.15 * np.cos(2 * np.pi * np.arange(steps) / 96)
 
 
-def compile_and_solve():
-    dss.AllowChangeDir = False
-    dss(f'clear\nredirect "{FEEDER}"\nset maxiterations=100 maxcontroliter=100\nsolve')
+def compile_and_solve(master=FEEDER):
+    dss.AllowChangeDir = dss.AllowEditor = False
+    dss(f'clear\nredirect "{master}"\nset maxiterations=100 maxcontroliter=100\nsolve')
+
+
+def healthy_rows():
+    """The largest differences from the engine at a tolerance of 1e-8, over all live phases."""
+    for master in (SHARED / "feeders" / each for each in MASTERS):
+        results = mosaik_dcop.run({"grid": str(master), "duration": 900, "load_shapes": "none"})
+        columns = {"vm_a_pu": 1, "vm_b_pu": 2, "vm_c_pu": 3}
+        by_bus = results.bus_phases.set_index("name")[[*columns]].rename(columns=columns)
+        ours = {f"{bus}.{node}": pu for (bus, node), pu in by_bus.stack().dropna().items()}
+        compile_and_solve(master)
+        solved_pu = []
+        for command in ("", "set tolerance=1e-8\nsolve", "solve"):
+            dss(command)
+            circuit = dss.ActiveCircuit
+            by_node = dict(zip(circuit.AllNodeNames, circuit.AllBusVmagPu, strict=True))
+            solved_pu.append(np.array([by_node[node] for node in ours]))
+        default_pu, close_pu, again_pu = solved_pu
+        off_pu = [abs(each - close_pu) for each in ([*ours.values()], again_pu, default_pu)]
+        beyond = int((off_pu[0] > 1e-5).sum())
+        yield master.parent.name, len(ours), beyond, *(f"{each.max():.0e}" for each in off_pu)
 
 
 def engine_step_ms(factors, tolerance_pu):
@@ -81,14 +110,14 @@ def quiet_rows():
 def fault_seconds(keys):
     """The whole step in which the fault comes: protection, the agents, and every power flow."""
     stamps, results = timed_run(np.ones(3), **keys)
-    return stamps[1] - stamps[0], len(results.decisions)
+    peer_s = measure(compile_and_solve, repeats=5).cpu_seconds
+    return stamps[1] - stamps[0], len(results.decisions), peer_s
 
 
 def fault_rows():
-    peer_s = measure(compile_and_solve, repeats=3).cpu_seconds
     for name, keys in FAULTS.items():
         ours = measure_alone(fault_seconds, keys)
-        seconds, rounds = ours.value
+        seconds, rounds, peer_s = ours.value
         yield name, rounds, seconds, peer_s, seconds / peer_s, ours.peak_mib
 
 
@@ -109,7 +138,11 @@ def over_runs():
     return max(sizes_mib[10:20]), max(sizes_mib[90:])
 
 
+warnings.simplefilter("ignore", mosaik_dcop.InputWarning)  # the files end with `show`
+
 if __name__ == "__main__":
+    columns = "Phases", "Beyond 1e-5", "Ours, pu", "Engine again", "Engine at 1e-4"
+    print_table(("Feeder", *columns), healthy_rows())
     peers = "Engine at 1e-6 pu", "Ratio", "Engine at 1e-4 pu", "Ratio"
     print_table(("Load", "Our step, ms", "Median", *peers), quiet_rows())
     print_table(

@@ -59,7 +59,7 @@ class Iteration:
         for _ in range(_ACCELERATED_PASSES):
             voltage_v, residual_pu = self._pass()
             if last and np.isfinite(self.error_pu):
-                self._remember(voltage_v - last[0], residual_pu - last[1])
+                self._remember(self._between_phases(voltage_v - last[0]), residual_pu - last[1])
             if not self.error_pu > tolerance_pu:
                 return self.error_pu <= tolerance_pu
             last = voltage_v.copy(), residual_pu
@@ -83,12 +83,16 @@ class Iteration:
         before_v = self._engine.voltages().view(float).copy()
         self._engine.circuit.Solution.SolveNoControl()
         voltage_v = self._engine.voltages().view(float)
-        residual_pu = (voltage_v - before_v) * self._per_volt
-        if len(self._floating):
-            by_node = residual_pu.view(complex)
-            by_node[self._floating] -= by_node[self._floating].mean(axis=1, keepdims=True)
+        residual_pu = self._between_phases((voltage_v - before_v) * self._per_volt)
         self.error_pu = float(max(residual_pu.max(), -residual_pu.min()))
         return voltage_v, residual_pu
+
+    def _between_phases(self, change: np.ndarray) -> np.ndarray:
+        """Take out what an ungrounded bus's phases have in common. It is rounding noise."""
+        if len(self._floating):
+            by_node = change.view(complex)
+            by_node[self._floating] -= by_node[self._floating].mean(axis=1, keepdims=True)
+        return change
 
 
 def _products(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
