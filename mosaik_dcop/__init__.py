@@ -1,4 +1,4 @@
-"""Agents that island, restore and dispatch a pandapower grid inside mosaik.
+"""Agents that island, restore and dispatch a pandapower or OpenDSS grid inside mosaik.
 
 The public names are imported on first use, since pandapower alone takes seconds to load.
 """

@@ -27,7 +27,7 @@ from mosaik_dcop.errors import InputError, MosaikDcopError
 _OBJECTS_PER_COLLECTION = 20_000
 
 app = typer.Typer(
-    help="Agents that island, restore and dispatch a pandapower grid inside mosaik.",
+    help="Agents that island, restore and dispatch a pandapower or OpenDSS grid inside mosaik.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -47,7 +47,8 @@ def inspect(
     if is_scenario:
         print(
             f"The scenario is valid: {scenario.steps} steps of {scenario.step:g} s, "
-            f"{len(scenario.events)} events, method {scenario.controller.method}."
+            f"{len(scenario.events)} event{'s' * (len(scenario.events) != 1)}, "
+            f"method {scenario.controller.method}."
         )
 
 

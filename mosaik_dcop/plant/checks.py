@@ -193,9 +193,10 @@ def read_limits(grid: Grid) -> tuple[Limits, Limits]:
         own = grid.own_limits.get(key, np.full(count, np.nan))
         return np.where(np.isnan(own), getattr(settings, key), own)
 
+    low, high = grid.band_factors()
     normal = Limits(
-        vm_min_pu=np.where(is_star, 0, stated("vm_min_pu", len(is_star))),
-        vm_max_pu=np.where(is_star, np.inf, stated("vm_max_pu", len(is_star))),
+        vm_min_pu=np.where(is_star, 0, low * stated("vm_min_pu", len(is_star))),
+        vm_max_pu=np.where(is_star, np.inf, high * stated("vm_max_pu", len(is_star))),
         branch_percent=stated("max_loading_percent", len(branches)),
         branch_pickup_ka=pickup_ka,
         branch_backfeed_mw=np.where(branches.regulator, idle_mw, np.inf),

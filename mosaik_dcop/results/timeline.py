@@ -202,6 +202,8 @@ def _decision(rounds: Rows, switching: Rows, shed: str, picked_up: str) -> list[
     text += f" ({wording.counted(messages, 'message')})" * bool(messages)
     if applied and len(rounds) > 1 and not rounds[-1].tried:
         rounds = rounds[:-1]  # it says only why the search for an even better plan ended
+    # A fallback that was not applied was only tried, to compare the agents' plan with.
+    rounds = [row for row in rounds if row.applied or row.origin != "fallback"]
     notes = dict.fromkeys(row.note for row in rounds if row.note and not row.rejected)
     return [("agents", text), *(("note", note) for note in list(notes)[-2:])]
 

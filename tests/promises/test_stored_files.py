@@ -1,5 +1,6 @@
 """Files of format version 1 open whole. Never write `format-1/` again: add a migration."""
 
+import json
 from pathlib import Path
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 
 import mosaik_dcop
 from tests.grids.rules import solve
+from tests.plant.backends.opendss.feeders import replayed
 
 STORED = Path(__file__).with_name("format-1")
 METRICS = (STORED / "metrics.txt").read_text(encoding="utf-8").split()
@@ -32,6 +34,19 @@ def test_a_result_folder_still_gives_a_net_and_a_report(tmp_path):
     recorded = net.res_bus.vm_pu.copy()
     assert solve(net)
     pd.testing.assert_series_equal(net.res_bus.vm_pu, recorded, atol=1e-6)
+    assert "diesel" in results.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_feeders_folder_opens_and_replays_its_stored_voltages(tmp_path):
+    results = mosaik_dcop.load_results(folder := STORED / "feeder-run")
+    for chunk in folder.glob("*/00000.parquet"):
+        stored = pd.read_parquet(chunk.parent).drop(columns="t_s")
+        shown = results.table(chunk.parent.name)
+        shared = stored.columns.intersection(shown.columns)
+        pd.testing.assert_frame_equal(shown[shared], stored[shared])
+    commands = json.loads((folder / "grid.json").read_bytes())["opendss"]
+    for step in (0, 2, 8):  # healthy, through the tie, and with an island
+        replayed(results, "\n".join(["clear", *commands]), step)
     assert "diesel" in results.report(tmp_path / "report.html").read_text(encoding="utf-8")
 
 

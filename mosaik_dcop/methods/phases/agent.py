@@ -61,6 +61,7 @@ class _Bidder:
         bids = [(site.offers.terms, effects.astype(np.float32)), *(heard[k] for k in children)]
         terms, effects = map(np.concatenate, zip(*bids, strict=True))
         if parent is None:
+            self._rejections += site.went_dark
             result = self._clear(terms, effects.astype(float), limits.room)
         else:
             mailbox.send(parent, "bids", (terms, effects))

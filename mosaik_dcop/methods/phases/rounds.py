@@ -89,11 +89,12 @@ class _Fitting:
                 note = self._unsaid.note or "no better plan was found"
                 self._unsaid = replace(self._unsaid, traffic=traffic, note=note)
                 return
-            plan, self._unsaid = sites.with_orders(plan, orders), Proposal(None)
-            seen = yield from self._attempt(Proposal(plan, traffic=traffic, note=_NOTE))
-            if not seen.flow.is_supplied()[buses].all():
-                return
-            readings = sites.read(seen, situation.reserve)
+            tried, self._unsaid = sites.with_orders(plan, orders), Proposal(None)
+            seen = yield from self._attempt(Proposal(tried, traffic=traffic, note=_NOTE))
+            if seen.flow.is_supplied()[buses].all():
+                plan, readings = tried, sites.read(seen, situation.reserve)
+            else:
+                readings = {name: replace(site, went_dark=True) for name, site in readings.items()}
 
     def _in_need(self, seen: Observation) -> np.ndarray:
         """The buses of islands that exceed a limit, shed or curtail, if the auction can help."""

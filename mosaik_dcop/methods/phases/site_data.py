@@ -62,6 +62,8 @@ class SiteData:
     most_current_pu: np.ndarray
     offers: Offers
     former: Former | None
+    went_dark: bool = False
+    """The last settings had no power flow, so these are the readings from before them."""
 
 
 class SiteSettings(NamedTuple):

@@ -155,6 +155,10 @@ class Grid(ABC):
         """Time series that are part of the user's grid. A scenario's profiles override them."""
         return ()
 
+    def band_factors(self) -> np.ndarray:
+        """On the lower and the upper voltage limit, for buses whose sound voltage is not 1 pu."""
+        return np.ones((2, 1))
+
     def enforced(self, values: Values) -> Values:
         """The set-points within those limits that the user's grid tells its engine to enforce."""
         return values

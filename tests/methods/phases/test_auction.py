@@ -105,3 +105,22 @@ def test_its_messages_are_counted_and_its_agents_can_run_in_processes(tmp_path):
     assert (auction.messages > 0).all()
     assert (auction.decided_by == "agents").all()
     assert one.equals(two)
+
+
+def test_it_goes_on_after_a_plan_that_has_no_power_flow(monkeypatch):
+    text = feeder([200, 180, 150, 120], CONNECTIONS[:1] * 4) + "new capacitor.c bus1=far kvar=30"
+    plant, lost = plant_on(text, **NO_GRID), []
+    observe = plant.observe
+
+    def first_auction_diverges(plan=None):
+        seen = observe(plan)
+        if np.isnan(seen.plan.control_pos).all() or lost:
+            return seen
+        lost.append(plan)
+        flow = replace(seen.flow, vm_pu=seen.flow.vm_pu * np.nan, diverged=(1,))
+        return replace(seen, flow=flow)
+
+    monkeypatch.setattr(plant, "observe", first_auction_diverges)
+    verdicts = decide(plant, {"method": "islanding"})[1]
+    after = next(k for k, seen in enumerate(verdicts) if seen.flow.diverged) + 1
+    assert any(seen.accepted and seen.flow.load_mva.real.sum() > 0.3 for seen in verdicts[after:])

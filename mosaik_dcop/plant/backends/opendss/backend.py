@@ -5,12 +5,13 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mosaik_dcop.errors import InputError, InputWarning
+from mosaik_dcop.errors import InputError, InputWarning, first_few
 from mosaik_dcop.plant.backends import assembly
 from mosaik_dcop.plant.backends.interface import Backend, Exposure, Grid, PowerFlow, SourceData
 from mosaik_dcop.plant.backends.opendss import model as reading
@@ -23,7 +24,7 @@ from mosaik_dcop.plant.backends.opendss.replay import commands_for
 from mosaik_dcop.plant.backends.opendss.roles import Roles, require_distinct, source_roles, unit_at
 from mosaik_dcop.plant.backends.opendss.script import read_script, stored_script
 from mosaik_dcop.plant.backends.opendss.script.files import master_file
-from mosaik_dcop.plant.naming import find_row
+from mosaik_dcop.plant.naming import find_row, rows_of
 from mosaik_dcop.plant.profiles import Profiles, Values
 from mosaik_dcop.plant.settings import GridSettings
 from mosaik_dcop.protocol import Elements, Infeeds
@@ -72,6 +73,9 @@ class FeederGrid(Grid):
         return as_profiles(
             followers, units, settings.load_shapes, settings.start, self.model.step_s
         )
+
+    def band_factors(self) -> np.ndarray:
+        return self.roles.circuit.band_factors
 
     def enforced_q_range_mvar(self, source_p_mw: np.ndarray) -> np.ndarray | None:
         units = (each.follower or each.formers[0] for each in self.roles.sources)
@@ -157,6 +161,9 @@ class FeederBackend(Backend):
             model, normal=normal, phases=phases, controls=reading.read_controls(circuit)
         )
         set_points, hz = feeder.set_points(), circuit.nominal_hz
+        for source in sources:  # the plant must not take an idling store's own use for charge
+            if source.table == "storage" and own["storage", source.index].is_idling:
+                set_points["storage", "p_mw"][rows_of(tables["storage"], source.index)] = 0
         return FeederGrid(
             settings, model, units, tables, set_points, percent_per_ka, hz, feeder, roles
         )
@@ -195,14 +202,22 @@ class FeederBackend(Backend):
         added = grid.feeder.added
         if self.disabled or any(row.p_mw or row.q_mvar or row.table == "gen" for row in added):
             return None
-        wiring = self.circuit.wiring
-        found_pu = abs(self.circuit.healthy_v) * wiring.at_bus / wiring.base_kv[:, None] / 1e3
-        mean_pu = found_pu.sum(axis=1) / np.maximum(wiring.at_bus.sum(axis=1), 1)
-        return np.where(mean_pu > 1e-3, mean_pu, np.nan)
+        if any(source.table == "storage" for source in grid.model.sources):
+            return None  # see `build` and `source_roles`: it may not be quite as in the file
+        return np.ma.masked_invalid(self.circuit.healthy_pu).mean(axis=1).filled(np.nan)
 
 
 def read_feeder(reference: str, folder: Path) -> FeederBackend:
-    return FeederBackend(read_circuit(read_script(master_file(reference, folder))))
+    circuit = read_circuit(read_script(path := master_file(reference, folder)))
+    if displaced := list(compress(circuit.buses, (circuit.band_factors != 1).any(axis=0))):
+        warnings.warn(
+            f"{path}: the voltage to ground at {first_few(displaced, 3)} is far from its base, as "
+            "at a high leg, in a floating delta, or on a level that `VoltageBases` lacks. The "
+            "voltage limits there are moved by as much.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return FeederBackend(circuit)
 
 
 def stored_feeder(path: Path) -> FeederBackend:
@@ -240,7 +255,8 @@ def _forming_only_if(unit: SourceData, can_form: bool) -> SourceData:
     if unit.entry and unit.source.can_form and not can_form:
         warnings.warn(
             f"sources: {unit.source.name} cannot form an island, since that would leave buses of "
-            "its own zone without a phase or without a ground. It can only follow another source.",
+            "its own zone without a phase or without a ground. A delta winding gives no ground. "
+            "It can only follow another source, unless a switch can part it from those buses.",
             InputWarning,
             stacklevel=2,
         )

@@ -132,6 +132,9 @@ def read_phases(
     is_external = np.array([each.external for each in sources], bool)
     grounds = np.array([0 in unit.element.nodes[-1] for unit in units], bool)
     grounds |= np.array([each.table == "source" for each in sources], bool)
+    # The two legs of a service have their earthed centre tap between them.
+    legs_pu = (wiring.nominal_pu * wiring.at_bus)[source_bus]
+    grounds |= (wiring.at_bus[source_bus].sum(axis=1) == 2) & (abs(legs_pu.sum(axis=1)) < 0.1)
     needs_ground = np.zeros(len(circuit.buses), bool)
     needs_ground[[circuit.position[u.bus] for u in roles.loads if 0 in u.element.nodes[0]]] = True
     needs_ground &= circuit.is_grounded

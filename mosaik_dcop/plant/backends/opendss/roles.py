@@ -73,6 +73,8 @@ def source_roles(
             yield SourceRoles(None, (unit,), base_kv / unit.kv)
             continue
         unit = unit or unit_at(circuit, "gen", source.name, source.bus)
+        if unit.table == "storage" and not circuit.is_grounded[source.bus]:
+            unit = unit.without_neutral()
         held = {k: wiring.nominal_pu[source.bus, k] for k in unit.element.live_conductors(0)}
         name = spelt_for_engine(source.name)
         yield SourceRoles(unit, tuple(forming_sources(name, unit.bus, held, base_kv)))

@@ -211,3 +211,23 @@ def test_a_control_that_we_do_not_run_is_named():
     assert made_mva.imag < -0.07
     # The control stops within its own tolerance, a little further on with each solve.
     assert flow.infeed_mva == pytest.approx([made_mva], abs=2e-3)
+
+
+@pytest.mark.parametrize("where", ["bus1=mdi kv=12.47", "phases=1 bus1=c.2 kv=7.2"])
+def test_a_load_that_nothing_leads_to_is_named_and_stays_dark(where, tmp_path):
+    text = script(f"{SPUR}{ELEMENTS['laterals']}\nnew load.stray {where} kw=100")
+    with pytest.warns(InputWarning, match=r"line 17: no line or transformer leads to load\.stray"):
+        results = run(tmp_path, text, duration="15min")
+    assert served(results) == {"mid", "b", "c"}
+    assert recorded_pu(results, results.times[0]) == pytest.approx(live_pu(plain(text)), abs=1e-5)
+
+
+def test_an_opened_load_is_left_out(tmp_path):
+    results = run(tmp_path, script("new load.off bus1=mid kv=12.47 kw=500\nopen load.off 1"))
+    assert results.steps.demand_mw.tolist() == pytest.approx([0.6, 0.6], abs=1e-4)
+
+
+def test_an_idling_store_gains_no_charge(tmp_path):
+    text = script("new storage.s bus1=mid kv=12.47 kwrated=500 kwhrated=1000 %stored=50")
+    results = run(tmp_path, text, sources=[{"storage": "s"}], step="12h", duration="48h")
+    assert results.sources.stored_mwh.dropna().tolist() == pytest.approx([0.5] * 4)

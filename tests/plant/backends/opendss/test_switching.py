@@ -233,3 +233,73 @@ def test_a_plan_switches_off_a_capacitor_that_an_island_cannot_bear(method, tmp_
     assert results.positions.position.tolist() == [1, 0]
     assert served(results) == {"mid"}
     assert abs(drawn_kva(replayed(results, text), "vsource.unit").sum().imag) <= 300
+
+
+CENTRE_TAP = """
+new transformer.lights phases=1 windings=3 buses=[far.1 low.1.0 low.0.2] kvs=[7.2 0.12 0.12]
+~ kvas=[50 50 50] xhl=2 xht=2 xlt=1.4
+"""
+HOME = f"""{SPUR}{CENTRE_TAP}
+new line.meter phases=2 bus1=low.1.2 bus2=house.1.2 switch=yes
+new load.house phases=1 bus1=house.1.2 kv=0.24 kw=4
+new storage.wall phases=1 bus1=house.1.2 kv=0.24 kwrated=7 kva=8 kwhrated=13
+"""
+DISPLACED = {
+    "a high leg": f"""{CENTRE_TAP}
+        new transformer.power phases=1 buses=[far.2 low.2.3] kvs=[7.2 0.24] kvas=[25 25] xhl=2
+        new load.works bus1=low conn=delta kv=0.24 kw=20""",
+    "a floating delta": """
+        new transformer.t1 phases=1 buses=[far.1 low.1.2] kvs=[7.2 0.48] kvas=[100 100]
+        new transformer.t2 phases=1 buses=[far.2 low.2.3] kvs=[7.2 0.48] kvas=[100 100]
+        new load.works bus1=low conn=delta kv=0.48 kw=80""",
+    "a level with no base": """
+        new transformer.t buses=[far low] conns=[delta wye] kvs=[12.47 0.6] kvas=[500 500]
+        new load.works bus1=low kv=0.6 kw=80""",
+}
+
+
+@pytest.mark.parametrize("kind", DISPLACED)
+def test_a_bus_whose_sound_voltage_is_not_1_pu_sheds_nothing(kind, tmp_path):
+    text = script(long_way_round(2) + DISPLACED[kind] + houses("far", [200], [100], [100]))
+    with pytest.warns(InputWarning, match="voltage to ground at low is far from its base"):
+        results = run(tmp_path, text, **SPUR_DOWN)
+    assert served(results) == {"mid", "works", "a0", "b0", "c0"}
+    assert results.violations.empty
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_home_battery_across_both_legs_carries_its_house(method, tmp_path):
+    text = script(HOME)
+    results = run(tmp_path, text, method, sources=[{"storage": "wall"}], **NO_GRID)
+    assert served(results) == {"house"}
+    replayed(results, text)
+
+
+def test_a_store_in_wye_charges_behind_a_delta_winding():
+    text = script("""
+        new transformer.t buses=[mid low] conns=[wye delta] kvs=[12.47 0.48] kvas=[750 750] xhl=6
+        new storage.s bus1=low kv=0.48 kwrated=250 kva=250 kwhrated=500 %stored=50 kw=150""")
+    plant = plant_on(text + houses("mid", [1e-3]), sources=[{"storage": "s"}])
+    plant.inputs.sent("load", "scaling")[:] = 1, 4e5  # with so much on one phase, wye diverges
+    plant.begin_step(900)
+    plan = replace(plant.model.normal, source_p_mw=np.array([np.nan, -0.24]))
+    flow = plant.observe(plan).flow
+    assert flow.source_mva[1].real == pytest.approx(-0.24, abs=1e-4)
+    assert flow.phase_vm_pu[-1] == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("trial", ["fed from behind", "power flows back"])
+def test_a_trial_does_not_leave_a_regulator_in_its_reverse_mode(trial):
+    """The 30 kW that flow forwards are too few to bring it back."""
+    text = script(f"""{REGULATED}
+        edit regcontrol.reg reversible=yes revvreg=126 revband=1 revthreshold=100
+        new load.upper bus1=upper kv=12.47 kw=30""")
+    plant = plant_on(text, sources=[{"bus": "upper", "p_max_mw": 1}])
+    normal, before = plant.model.normal, plant.observe().flow.devices.control_pos
+    if trial == "fed from behind":
+        with_tie_closed(plant)
+    else:
+        feeds = {"source_mode": np.array([2, 1], np.int8), "source_p_mw": np.array([np.nan, 0.6])}
+        plant.observe(replace(normal, **feeds))
+    after = plant.observe(replace(normal, load_share=np.array([1, 1, 0.99]))).flow
+    assert after.devices.control_pos == before

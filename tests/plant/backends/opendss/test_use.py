@@ -25,7 +25,7 @@ from tests.plant.backends.opendss.feeders import (
     script,
     served,
 )
-from tests.plant.backends.opendss.test_switching import NO_GRID, REGULATED, houses
+from tests.plant.backends.opendss.test_switching import HOME, NO_GRID, REGULATED, houses
 from tests.plant.nets import fault
 
 VALLEY = Path(__file__).parents[4] / "scenarios" / "valley.dss"
@@ -199,3 +199,10 @@ def test_without_the_extra_the_message_says_how_to_install_it():
     done = subprocess.run(words, capture_output=True, text=True)
     assert done.returncode == 2
     assert 'pip install ".[opendss]"' in " ".join(done.stderr.split())
+
+
+def test_the_story_has_no_note_of_a_fallback_that_was_only_tried(tmp_path):
+    results = run(tmp_path, script(HOME), sources=[{"storage": "wall"}], **NO_GRID)
+    tried = results.decisions.query("origin == 'fallback' and not applied")
+    assert len(tried)
+    assert not set(tried.note) & set(results.timeline.text)

@@ -27,6 +27,8 @@ from mosaik_dcop.topology.phases import grounded
 MOST_ITERATIONS = 100
 """Of the power flow, and of the controls. The engine's defaults are too few for a large feeder."""
 _CONTROLS_HUNT = 485
+_DISPLACED = 0.15
+"""No transformer or regulator changes a sound voltage by so much."""
 _PROTECTION = ("fuse", "recloser", "relay", "swtcontrol")
 _DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 
@@ -39,6 +41,8 @@ class Circuit:
     nominal_hz: float
     tolerance_pu: float
     controls_act: bool
+    is_grounded: np.ndarray
+    """Per bus, in the normal state. Any other has no fixed voltage to ground."""
     buses: tuple[str, ...]
     banks: tuple[Bank, ...]
     wiring: FeederWiring
@@ -57,12 +61,28 @@ class Circuit:
         return {bus: k for k, bus in enumerate(self.buses)}
 
     @cached_property
-    def is_grounded(self) -> np.ndarray:
-        """Per bus, in the normal state. Any other has no fixed voltage to ground."""
-        feeds = np.array([self.position[u.bus] for u in self.units if u.table == "ext_grid"], int)
-        return grounded(
-            self.wiring.graph, self.wiring.grounding, self.wiring.normally_closed, feeds
-        )
+    def healthy_pu(self) -> np.ndarray:
+        """By bus and phase; NaN where there is none, or it is dark."""
+        found_pu = abs(self.healthy_v) / self.wiring.base_kv[:, None] / 1e3
+        return np.where(self.wiring.at_bus & (found_pu > 1e-3), found_pu, np.nan)
+
+    @cached_property
+    def band_factors(self) -> np.ndarray:
+        """Two rows by bus: its lowest and highest phase as multiples of the voltage that feeds it.
+
+        They are 1 unless the bus is displaced: a high leg, a floating delta, or a wrong base.
+        """
+        forest, by_phase = self.wiring.forest, self.healthy_pu.T
+        range_pu = np.array([np.fmin.reduce(by_phase), np.fmax.reduce(by_phase)])
+        feeding_pu, factors = range_pu.mean(axis=0), np.ones_like(range_pu)
+        for buses in forest.levels():
+            above = forest.parent[buses]
+            own = range_pu[:, buses] / feeding_pu[above]
+            is_off = (abs(own - 1) > _DISPLACED) & (abs(range_pu[:, buses] - 1) > _DISPLACED)
+            moved = is_off.any(axis=0)
+            factors[:, buses[moved]] = own[:, moved]
+            feeding_pu[buses[moved]] = feeding_pu[above[moved]]
+        return factors
 
 
 def read_circuit(script: FeederScript) -> Circuit:
@@ -99,12 +119,15 @@ def read_circuit(script: FeederScript) -> Circuit:
             f"open line.{name} {end + 1}" for name, ends in ties.items() for end in ends
         ]
         preparation += [FLAT_CURVE] * any(u.element.kind in ("pvsystem", "storage") for u in units)
+        preparation += _earthed_strays(script, elements)
+        feeds = np.flatnonzero(source_kv.any(axis=1))
         return Circuit(
             script,
             tuple(preparation),
             solution.Frequency,
             tolerance_pu,
             controls_act,
+            grounded(wiring.graph, wiring.grounding, wiring.normally_closed, feeds),
             buses,
             tuple(banks),
             wiring,
@@ -159,7 +182,9 @@ def _one_line(error: DSSException) -> str:
 def _origin(script: FeederScript, element: str) -> str:
     """Where an element is defined."""
     found = (
-        k for k, each in enumerate(script.commands) if f"{each} ".startswith(f"new {element} ")
+        k
+        for k, each in enumerate(script.commands)
+        if f"{each} ".lower().startswith(f"new {element} ")
     )
     return script.origins[next(found, 0)]
 
@@ -181,6 +206,30 @@ def _idle_controls(engine: Engine, script: FeederScript) -> list[str]:
             stacklevel=2,
         )
     return [f"disable {name}" for name in found]
+
+
+def _earthed_strays(script: FeederScript, elements: Sequence[Element]) -> list[str]:
+    """A node that only loads or generators touch makes the matrix singular once they are off."""
+    wired, strays = set[tuple[str, int]](), dict[tuple[str, int], str]()
+    for element in sorted(elements, key=lambda each: each.kind not in (*BRANCH_KINDS, "vsource")):
+        for bus, nodes in zip(element.buses, element.nodes, strict=True):
+            if element.kind in (*BRANCH_KINDS, "vsource"):
+                wired |= {(bus, node) for node in nodes}
+            else:
+                strays |= {(bus, k): element.id for k in nodes if k and (bus, k) not in wired}
+    if lost := {
+        element: f"{element} at {bus}.{k}" for (bus, k), element in strays.items() if k < 4
+    }:
+        warnings.warn(
+            f"{_origin(script, next(iter(lost)))}: no line or transformer leads to "
+            f"{first_few(list(lost.values()), 3)}, which stays dark. Check its bus and phases.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return [
+        f"new reactor.mosaik_dcop_{number} phases=1 bus1={bus}.{node} r=1e9 x=0"
+        for number, (bus, node) in enumerate(strays)
+    ]
 
 
 def _held_kv(

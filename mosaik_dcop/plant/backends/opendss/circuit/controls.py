@@ -19,6 +19,8 @@ class TapChanger:
     highest: int
     """Taps count from the neutral one."""
     most_at_once: int
+    is_reversible: bool
+    """It then remembers which way the power last flowed, and no command makes it forget."""
     table = "regulator"
 
     def position(self, engine: Engine) -> float:
@@ -30,6 +32,8 @@ class TapChanger:
         return f"edit {self.element.id} wdg={self.winding + 1} tap={1 + position * self.step:.12g}"
 
     def set_free(self, is_free: bool) -> str:
+        if self.is_reversible:
+            return f"{'enable' if is_free else 'disable'} {self.control}"
         return f"edit {self.control} maxtapchange={self.most_at_once * is_free}"
 
 
@@ -72,11 +76,12 @@ def read_controls(engine: Engine, elements: Sequence[Element]) -> list[Control]:
         control.Name = name
         if element := by_id.get(f"transformer.{control.Transformer.lower()}"):
             winding, most = control.TapWinding - 1, control.MaxTapChange
+            is_reversible = control.IsReversible
             trafos.Name, trafos.Wdg = element.name, winding + 1
             step = (trafos.MaxTap - trafos.MinTap) / trafos.NumTaps
             low, high = (int(round((tap - 1) / step, 6)) for tap in (trafos.MinTap, trafos.MaxTap))
             found[element.id] = TapChanger(
-                element, f"regcontrol.{name}", winding, step, low, high, most
+                element, f"regcontrol.{name}", winding, step, low, high, most, is_reversible
             )
     controls_of = defaultdict(list)
     for each in circuit.CapControls:

@@ -37,6 +37,8 @@ class PowerUnit:
     limits_current: bool = False
     """It has the generator model 7, which gives NaN at a dead bus even with no power."""
     store: dict[str, float] = field(default_factory=dict)
+    is_idling: bool = False
+    """What it draws is then a store's own use, and no charge."""
     preparation: str = ""
     """The command that defines it, or that makes it do just what it is told."""
 
@@ -55,6 +57,18 @@ class PowerUnit:
                 shares[one] += voltage_pu[one] / across_pu / count
                 shares[other] -= voltage_pu[other] / across_pu / count
         return shares[1:4]
+
+    def without_neutral(self) -> "PowerUnit":
+        """For a bus with no ground, where a store that charges in wye has no stable neutral."""
+        element = self.element
+        if self.is_delta or element.phases != 3:
+            return self
+        return replace(
+            self,
+            element=replace(element, nodes=(element.nodes[0][:3],)),
+            is_delta=True,
+            preparation=f"{self.preparation}\nedit {element.id} conn=delta".strip(),
+        )
 
     def set_to(self, mva: complex) -> str:
         kva = 1e3 * complex(mva) / self.multiplier
@@ -196,6 +210,7 @@ def _storage(engine: Engine, element: Element) -> PowerUnit:
             "min_e_mwh": capacity_mwh * number("%reserve") / 100,
             "soc_percent": number("%stored"),
         },
+        is_idling=engine.ask(element.id, "state").lower() == "idling",
         # The plant keeps the charge, so the engine's own must never stop it.
         preparation=f"edit {element.id} dispmode=external %stored=50 %reserve=0 %idlingkw=0 "
         + _PLAIN_INVERTER,

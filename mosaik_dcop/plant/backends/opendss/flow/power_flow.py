@@ -51,6 +51,11 @@ class UnbalancedPowerFlow(PowerFlow):
             [isinstance(each, TapChanger) or bool(each.controls) for each in circuit.controls], bool
         )
         self._start_pos = circuit.control_pos
+        self._is_reversible = np.array(
+            [isinstance(each, TapChanger) and each.is_reversible for each in circuit.controls], bool
+        )
+        self._reversing: Devices | None = None
+        """Of the last flow, if it may have put a regulator into reverse mode and is not kept."""
         self._normal_feed = self._fed_ends(circuit.wiring.forest)
         self._shunt_bus = [circuit.position[s.buses[0]] for s in circuit.shunts for _ in s.buses]
         self._per_volt = 1e-3 / circuit.wiring.base_kv[:, None]
@@ -58,10 +63,16 @@ class UnbalancedPowerFlow(PowerFlow):
         self._flows: dict[tuple[bytes, bytes], Flow] = {}
 
     def keep(self, flow: Flow) -> None:
+        if flow.devices is self._reversing:
+            self._reversing = None
         if flow.devices and flow.devices.control_pos is not None:
             self._start_pos = np.where(self._acts, flow.devices.control_pos, self._start_pos)
 
     def solve_again(self, before: Flow, topology: Topology, injections: Injections) -> Flow:
+        if (devices := before.devices) and devices.hunting and devices.control_pos is not None:
+            # They would only hunt again, at a hundred solves each time.
+            flow = self.solve(replace(topology, control_pos=devices.control_pos), injections)
+            return replace(flow, devices=flow.devices and replace(flow.devices, hunting=True))
         start_pos = self._start_pos
         try:
             self.keep(before)
@@ -119,6 +130,8 @@ class UnbalancedPowerFlow(PowerFlow):
         start_pos = np.where(is_held, topology.control_pos, self._start_pos * ~is_back_fed)
         if not forms.any():
             return self._flow(topology, supply, None, start_pos, False)
+        if self._reversing:
+            self._lease, self._reversing = Lease(), None
         with self._lease.engine() as (engine, is_empty):
             if is_empty:
                 self._working = WorkingCircuit(engine, self._roles, self._meters)
@@ -131,9 +144,19 @@ class UnbalancedPowerFlow(PowerFlow):
             flow = None
             if is_solved:
                 flow = self._flow(topology, supply, working, working.control_pos, not is_at_rest)
-            if working.has_actions_pending:
+            watched = is_free & self._is_reversible
+            if flow and watched.any() and self._reverses(flow, watched):
+                self._reversing = flow.devices
+            if working.has_actions_pending or (watched.any() and not flow):
                 self._lease = Lease()
             return flow
+
+    def _reverses(self, flow: Flow, regulators: np.ndarray) -> bool:
+        """Whether power may flow backwards on a phase of one of these."""
+        assert flow.phase_voltage_pu is not None and flow.phase_current_pu is not None
+        branch = self._controls.branch[regulators]
+        voltage_pu = flow.phase_voltage_pu[self._graph.one[branch]]
+        return bool(((voltage_pu * flow.phase_current_pu[branch, 0].conj()).real < 0).any())
 
     def _holding(self, topology: Topology, injections: Injections) -> list[Holder]:
         holding = []

@@ -64,7 +64,7 @@ class WorkingCircuit:
         controls, commands = self._circuit.controls, []
         for k in np.flatnonzero(is_free != self._is_free):
             commands += [command] if (command := controls[k].set_free(is_free[k])) else []
-            self._must_renumber |= controls[k].table == "capacitor" and bool(command)
+            self._must_renumber |= command.startswith(("enable", "disable"))
         commands += [controls[k].set_to(control_pos[k]) for k in self._note_moves(control_pos)]
         self._is_free = is_free
         self._send(commands)
@@ -110,6 +110,7 @@ class WorkingCircuit:
             is_rough = not is_at_rest and passes < MOST_ITERATIONS
         if has_acted:
             self._note_moves(np.array([each.position(engine) for each in self._circuit.controls]))
+        is_solved &= bool(engine.voltages().any())  # all that a singular matrix gives
         if is_solved:
             self.voltage_v = engine.voltages()[self._node]
             self._meters.refresh(engine, self._stale)

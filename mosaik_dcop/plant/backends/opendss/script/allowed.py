@@ -69,6 +69,7 @@ KEPT_CLASSES = _words(
     relay recloser fuse energymeter
     """
 )
+ONE_TERMINAL_CLASSES = _words("load generator pvsystem storage")
 SKIPPED_CLASSES = _words("monitor sensor dynamicexp")
 
 _LIBRARIES = _words("usermodel shaftmodel dynadll")

@@ -253,6 +253,11 @@ class Interpreter:
         # The engine goes by the order of these values, whatever their names.
         keys = {"select": ["terminal"], "enable": [], "disable": []}.get(command, ["term", "cond"])
         values = _at_most(len(keys), command, parameters[1:])
+        if kind in allowed.ONE_TERMINAL_CLASSES and command in ("open", "close"):
+            # The engine solves an opened one from memory that it has never set.
+            if len(values) > 1 and number(values[1]):
+                raise InputError(f"`{command}` of one conductor of a {kind} is not supported.")
+            command, keys = {"open": "disable", "close": "enable"}[command], []
         is_for_engine = keys and kind in allowed.KEPT_CLASSES  # it reports a missing object here
         if is_for_engine or self._is_kept(kind, name):
             self._emit(
