@@ -97,12 +97,15 @@ def _mean_ms(stamps):
 
 def quiet_rows():
     for name, factors in (("Follows a day", scaling(STEPS)), ("Stays the same", np.ones(STEPS))):
-        stamps = min((timed_run(factors)[0] for _ in range(3)), key=_mean_ms)
+        # By turns, since the machine's speed drifts.
+        turns = [
+            (timed_run(factors)[0], engine_step_ms(factors, 1e-4), engine_step_ms(factors, 1e-6))
+            for _ in range(5)
+        ]
+        runs, *peers_ms = zip(*turns, strict=True)
+        stamps, (default_ms, close_ms) = min(runs, key=_mean_ms), map(min, peers_ms)
         # The recorder writes once in many steps, so the median step is one without it.
         ours_ms, median_ms = _mean_ms(stamps), 1e3 * np.median(np.diff(stamps))
-        default_ms, close_ms = (
-            min(engine_step_ms(factors, tolerance) for _ in range(3)) for tolerance in (1e-4, 1e-6)
-        )
         peers = close_ms, ours_ms / close_ms, default_ms, ours_ms / default_ms
         yield name, ours_ms, median_ms, *peers
 
@@ -116,9 +119,9 @@ def fault_seconds(keys):
 
 def fault_rows():
     for name, keys in FAULTS.items():
-        ours = measure_alone(fault_seconds, keys)
-        seconds, rounds, peer_s = ours.value
-        yield name, rounds, seconds, peer_s, seconds / peer_s, ours.peak_mib
+        runs = [measure_alone(fault_seconds, keys) for _ in range(5)]
+        seconds, rounds, peer_s = map(min, zip(*(each.value for each in runs), strict=True))
+        yield name, rounds, seconds, peer_s, seconds / peer_s, max(each.peak_mib for each in runs)
 
 
 def resident_mib():

@@ -443,7 +443,7 @@ class Flow:
         return is_live & ~np.isin(self.bus_island, self.diverged) if self.diverged else is_live
 
     def phase_i_ka(self, model: GridModel) -> np.ndarray:
-        """Per branch of an unbalanced grid, the current on each phase of its from-bus, in kA."""
+        """Per branch of an unbalanced `model`, the current on each phase of its from-bus, in kA."""
         assert self.phase_current_pu is not None
         ka_per_pu = np.sqrt(3) / model.buses.vn_kv[model.branches.from_bus]
         return abs(self.phase_current_pu[:, 0]) * ka_per_pu[:, None]

@@ -154,7 +154,9 @@ class SiteTree:
         """
         trail = np.zeros((len(self._parent), len(above), 3), complex)
         self.climb(limits.bus, limits.on_voltage, trail)
-        weights, own = -trail @ self._impedance_pu, np.flatnonzero(limits.bus >= 0)
+        weights, own = np.zeros_like(trail), np.flatnonzero(limits.bus >= 0)
+        on_paths = np.flatnonzero(trail.reshape(len(trail), -1).any(axis=1))
+        weights[on_paths] = -trail[on_paths] @ self._impedance_pu[on_paths]
         weights[limits.bus[own], own] += limits.on_current[own]
         upwards = self._transfer.conj().swapaxes(1, 2)
         weights[self.entry] += above @ upwards[self.entry]
