@@ -12,13 +12,14 @@ from mosaik_dcop.controller.briefing.calm import served_share
 from mosaik_dcop.controller.method import Proposal, Situation
 from mosaik_dcop.methods.phases.agent import site_agent
 from mosaik_dcop.methods.phases.site_data import AuctionSites
-from mosaik_dcop.protocol import WIRING_KINDS, Observation, Plan, source_buses
+from mosaik_dcop.protocol import WIRING_KINDS, Mode, Observation, Plan, source_buses
 from mosaik_dcop.reduction.network import site_names
 
 Proposals = Generator[Proposal, Observation, None]
 
 _METHOD_ROUNDS = 4
 _NOTE = "the phase auction has set loads, taps and capacitors"
+_LEADER_NOTE = "the largest unit leads its island, since that one bears the unbalance"
 _INCURABLE = ("loop", "diverged", *WIRING_KINDS)
 
 
@@ -54,7 +55,10 @@ class _Fitting:
         # One bad phase can make the balanced model give up an area, so its first islands count too.
         standing = self._situation.observation
         tried = list(by_islands.values()) or [(standing.plan, standing)]
-        for plan, seen in tried[:1] + tried[1:][-1:]:
+        starts = tried[:1] + tried[1:][-1:]
+        if led := self._led_by_largest(*starts[0]):
+            starts.insert(0, (led, (yield from self._attempt(Proposal(led, note=_LEADER_NOTE)))))
+        for plan, seen in starts:
             could_mw = self._worth_mw(seen, seen.flow.bus_island[self._model.loads.bus] >= 0)
             if could_mw > self._best_mw or (seen.accepted and could_mw == self._best_mw):
                 yield from self._auction(plan, seen)
@@ -68,6 +72,19 @@ class _Fitting:
                 self._best_mw, self._worth_mw(seen, served_share(self._model, seen))
             )
         return seen
+
+    def _led_by_largest(self, plan: Plan, seen: Observation) -> Plan | None:
+        """A forming unit bears all of its island's unbalance, which no balanced model knows."""
+        model, mode = self._model, seen.plan.source_mode.copy()
+        assert model.phases
+        bus, rating_mva = source_buses(model), model.phases.source_rating_mva
+        island = seen.flow.bus_island[bus]
+        is_able = (mode == Mode.FOLLOWING) & [each.can_form for each in model.sources]
+        is_able &= self._in_need(seen)[bus] & (rating_mva > rating_mva[island])
+        for former in np.unique(island[is_able]):
+            largest = np.argmax(np.where(is_able & (island == former), rating_mva, 0))
+            mode[[former, largest]] = Mode.FOLLOWING, Mode.FORMING
+        return replace(plan, source_mode=mode) if is_able.any() else None
 
     def _worth_mw(self, seen: Observation, load_share: np.ndarray) -> float:
         now = seen.conditions

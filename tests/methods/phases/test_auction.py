@@ -1,11 +1,16 @@
 """The phase auction, against every choice of loads in plain OpenDSS."""
 
 import itertools
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from mosaik_dcop.agents import Links
+from mosaik_dcop.controller.method import Proposal, Situation
+from mosaik_dcop.methods.phases.rounds import fitted_to_phases
+from mosaik_dcop.protocol import Mode
 from tests.methods.privacy import decide, whose_inputs_differ
 from tests.plant.backends.opendss.feeders import (
     drawn_kva,
@@ -124,3 +129,21 @@ def test_it_goes_on_after_a_plan_that_has_no_power_flow(monkeypatch):
     verdicts = decide(plant, {"method": "islanding"})[1]
     after = next(k for k, seen in enumerate(verdicts) if seen.flow.diverged) + 1
     assert any(seen.accepted and seen.flow.load_mva.real.sum() > 0.3 for seen in verdicts[after:])
+
+
+def test_the_larger_unit_takes_over_where_the_smaller_cannot_bear_the_unbalance():
+    units = [{"bus": "top", "p_max_mw": 0.15}, UNIT]
+    plant = plant_on(feeder([300], CONNECTIONS[:1]), **NO_GRID | {"sources": units})
+    modes = np.array([Mode.OFF, Mode.FORMING, Mode.FOLLOWING], np.int8)
+    small_one_leads = Proposal(replace(plant.model.normal, source_mode=modes))
+    everywhere, served_mw = np.ones(len(plant.model.buses), bool), []
+    situation = Situation(plant.model, plant.observe(), everywhere, Links(), 0.0)
+    proposals = fitted_to_phases(situation, (each for each in [small_one_leads]))
+    with suppress(StopIteration):
+        plan = next(proposals).plan
+        while plan:
+            seen = plant.observe(plan)
+            served_mw.append(seen.accepted * seen.flow.load_mva.real.sum())
+            plan = proposals.send(seen).plan
+    assert served_mw[0] == 0
+    assert max(served_mw) == pytest.approx(0.3, abs=1e-4)
