@@ -4,6 +4,7 @@ import gc
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import mosaik
@@ -206,3 +207,14 @@ def test_the_story_has_no_note_of_a_fallback_that_was_only_tried(tmp_path):
     tried = results.decisions.query("origin == 'fallback' and not applied")
     assert len(tried)
     assert not set(tried.note) & set(results.timeline.text)
+
+
+def test_a_switch_carries_its_current_again_in_an_engine_that_was_compiled_anew():
+    plant = plant_on(script(REGULATED))
+    normal = plant.model.normal
+    plant.observe(replace(normal, switch_closed=np.array([1, 0, 0, 1], bool)))
+    for each in engine._POOL:  # as when another plant takes it over
+        each.holder = lambda: None
+    flow = plant.observe(replace(normal, load_share=np.array([0.5, 1]))).flow
+    fuse = plant.model.branches.name.index("fuse")
+    assert flow.branch_from_mva[fuse].real == pytest.approx(0.3, abs=0.01)

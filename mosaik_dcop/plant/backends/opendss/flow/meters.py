@@ -20,6 +20,8 @@ class BranchMeters:
         }
         self.node["ground"] = ground = len(self.node)
         self._circuit, self._count = circuit, len(circuit.banks)
+        self.refreshed = {p.element.id for b in circuit.banks if b.open_ends for p in b.parts}
+        """The elements whose matrices may differ from those of a circuit that was just compiled."""
         banks_of, self._cells = defaultdict(list), dict[str, slice]()
         for position, bank in enumerate(circuit.banks):
             for part in bank.parts:
@@ -71,6 +73,7 @@ class BranchMeters:
     def refresh(self, engine: Engine, elements: Iterable[str]) -> None:
         """Take over the matrices of elements that were switched or tapped."""
         batch = engine.batch(elements := list(elements))
+        self.refreshed.update(elements)
         for k, element in enumerate(elements):
             self._admittance_s.data[self._cells[element]] = batch.admittance(k)
 

@@ -36,7 +36,7 @@ class WorkingCircuit:
         self._tolerance_pu = min(circuit.tolerance_pu, TOLERANCE_PU)
         # What was last sent. NaN and −1 equal nothing, so the first state is sent whole.
         self._open_ends = np.array([bank.open_ends for bank in circuit.banks], int)
-        self._stale = {p.element.id for b in circuit.banks if b.open_ends for p in b.parts}
+        self._stale = set(meters.refreshed)
         """The branches whose matrices the meters must read again."""
         self._load_mva = np.zeros(0)
         self.infeed_mva = np.full(len(roles.infeeds), np.nan)
