@@ -315,6 +315,13 @@ def bus_graph(model: GridModel) -> Graph:
     return Graph(len(model.buses), model.branches.from_bus, model.branches.to_bus)
 
 
+def branch_phase_names(model: GridModel) -> list[str]:
+    """Per branch, the phases of the substation that it carries, such as "ac"."""
+    if (phases := model.phases) is None:
+        return ["abc"] * len(model.branches)
+    return phases.feeder_phases(model.branches.to_bus, phases.link >= 0)
+
+
 def supplied_phases(model: GridModel, switch_closed: np.ndarray, mode: np.ndarray) -> np.ndarray:
     """Per bus and phase of an unbalanced grid, whether a forming source reaches it."""
     assert model.phases

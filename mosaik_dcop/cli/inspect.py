@@ -35,6 +35,7 @@ def inspect(
     scenario = load_scenario(target if is_scenario else {"grid": target}, parse_settings(settings))
 
     from mosaik_dcop.controller.controller import Controller
+    from mosaik_dcop.results.wording import counted
     from mosaik_dcop.simulation.runner import blaming, build_plant, load_grid
 
     plant = build_plant(scenario, load_grid(scenario))
@@ -47,8 +48,7 @@ def inspect(
     if is_scenario:
         print(
             f"The scenario is valid: {scenario.steps} steps of {scenario.step:g} s, "
-            f"{len(scenario.events)} event{'s' * (len(scenario.events) != 1)}, "
-            f"method {scenario.controller.method}."
+            f"{counted(len(scenario.events), 'event')}, method {scenario.controller.method}."
         )
 
 

@@ -16,7 +16,7 @@ import plotly.graph_objects as go
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.plant.events import FAULTS
 from mosaik_dcop.plant.naming import named_at
-from mosaik_dcop.protocol import Elements, End
+from mosaik_dcop.protocol import Elements, End, branch_phase_names
 from mosaik_dcop.reports import style
 from mosaik_dcop.reports.figures import has_ratings, source_colours
 from mosaik_dcop.reports.layout import lay_out, point_along
@@ -64,12 +64,11 @@ class GridMap:
         has = {"loading": has_ratings(record), "phases": bool(self._model.phases)}
         self.views = tuple(view for view in VIEWS if has.get(view, True))
         self._phases = {"buses": ["abc"] * len(self._model.buses)}
-        self._phases["branches"] = ["abc"] * len(branches := self._model.branches)
+        self._phases["branches"] = branch_phase_names(self._model)
         if phases := self._model.phases:
             self._phases["buses"] = phases.feeder_phases(
                 np.arange(len(phases.at_bus)), phases.at_bus
             )
-            self._phases["branches"] = phases.feeder_phases(branches.to_bus, phases.link >= 0)
         limits, steps = record.widest_limits, record.table("steps")
         low = np.fmax(limits.vm_min_pu, steps.vm_min_pu.min())
         high = np.fmin(limits.vm_max_pu, steps.vm_max_pu.max())

@@ -26,6 +26,7 @@ from mosaik_dcop.protocol import (
     Mode,
     Observation,
     Violation,
+    branch_phase_names,
     measures,
     worst_phase,
 )
@@ -68,9 +69,8 @@ class SiteLayout:
         """The branches to another group's sites, which are kept open."""
         self.load_operable = model.loads.switchable & (conditions.load_forced < 0)
         self._least_share = model.loads.least_share
-        self._phases, self._shares = ["abc"] * len(branches), np.zeros((len(model.loads), 0))
+        self._phases, self._shares = branch_phase_names(model), np.zeros((len(model.loads), 0))
         if phases := model.phases:
-            self._phases = phases.feeder_phases(branches.to_bus, phases.link >= 0)
             self._shares = phases.on_feeder_phase(model.loads.bus, phases.load_split)
 
     def neighbours(self) -> dict[str, list[str]]:

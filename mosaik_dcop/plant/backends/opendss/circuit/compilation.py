@@ -210,13 +210,14 @@ def _idle_controls(engine: Engine, script: FeederScript) -> list[str]:
 
 def _earthed_strays(script: FeederScript, elements: Sequence[Element]) -> list[str]:
     """A node that only loads or generators touch makes the matrix singular once they are off."""
-    wired, strays = set[tuple[str, int]](), dict[tuple[str, int], str]()
-    for element in sorted(elements, key=lambda each: each.kind not in (*BRANCH_KINDS, "vsource")):
-        for bus, nodes in zip(element.buses, element.nodes, strict=True):
-            if element.kind in (*BRANCH_KINDS, "vsource"):
-                wired |= {(bus, node) for node in nodes}
-            else:
-                strays |= {(bus, k): element.id for k in nodes if k and (bus, k) not in wired}
+    touches = [
+        ((bus, node), element)
+        for element in elements
+        for bus, nodes in zip(element.buses, element.nodes, strict=True)
+        for node in filter(None, nodes)
+    ]
+    wired = {at for at, element in touches if element.kind in (*BRANCH_KINDS, "vsource")}
+    strays = {at: element.id for at, element in touches if at not in wired}
     if lost := {
         element: f"{element} at {bus}.{k}" for (bus, k), element in strays.items() if k < 4
     }:

@@ -113,14 +113,13 @@ class UnbalancedPowerFlow(PowerFlow):
         if (flow := only(sound)) is None:
             sound, flow = [], only([])
         assert flow
-        failed = np.isin(island[self._grid.source_bus], formers) & ~np.isin(
-            island[self._grid.source_bus], sound
-        )
+        diverged = tuple(each for each in formers if each not in sound)
+        failed = np.isin(island[self._grid.source_bus], diverged)
         return replace(
             flow,
             bus_island=island,
             source_mva=np.where(failed, complex(np.nan, np.nan), flow.source_mva),
-            diverged=tuple(each for each in formers if each not in sound),
+            diverged=diverged,
         )
 
     def _solved(self, topology: Topology, injections: Injections) -> Flow | None:
