@@ -17,7 +17,7 @@ from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.plant.frequency import swing
 from mosaik_dcop.plant.frequency.islands import Frequency, StepDynamics
 from mosaik_dcop.plant.plant import Plant
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.studies.stability import stability
 from mosaik_dcop.studies.stability.runs import Runs
 from tests.plant.frequency.reference import Island

@@ -5,7 +5,7 @@ from typing import Any
 
 from mosaik_dcop.plant.backends.shared import SharedGrid
 from mosaik_dcop.plant.naming import find_row
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.simulators.attributes import MODELS, EntityModel
 
 Entity = dict[str, Any]

@@ -13,7 +13,9 @@ from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.plant.backends.registry import backend_for_entity, share
 from mosaik_dcop.plant.backends.shared import SharedGrid
 from mosaik_dcop.plant.plant import Plant
-from mosaik_dcop.plant.settings import GridSettings, LimitSettings, LoadEntry, SourceEntry
+from mosaik_dcop.plant.settings.grid import GridSettings
+from mosaik_dcop.plant.settings.limits import LimitSettings
+from mosaik_dcop.plant.settings.units import LoadEntry, SourceEntry
 from mosaik_dcop.plant.step_state import StepState
 from mosaik_dcop.protocol import Decision, Economics
 from mosaik_dcop.readers.validation import validate

@@ -10,18 +10,8 @@ from typing import Any
 
 import typer
 
-from mosaik_dcop.cli import (
-    compare,
-    export,
-    inspect,
-    report,
-    reproduce,
-    run,
-    scenarios,
-    solve,
-    stability,
-    sweep,
-)
+from mosaik_dcop.cli import export, inspect, report, run, scenarios, solve
+from mosaik_dcop.cli.studies import compare, reproduce, stability, sweep
 from mosaik_dcop.errors import InputError, MosaikDcopError
 
 _OBJECTS_PER_COLLECTION = 20_000

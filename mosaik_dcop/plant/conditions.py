@@ -8,7 +8,7 @@ from mosaik_dcop.plant.backends.interface import Grid
 from mosaik_dcop.plant.inputs import Inputs
 from mosaik_dcop.plant.naming import rows_of
 from mosaik_dcop.plant.profiles import Values
-from mosaik_dcop.plant.protection import Damage
+from mosaik_dcop.plant.protection.zones import Damage
 from mosaik_dcop.protocol import Conditions
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from mosaik_dcop.errors import InputError, nearest_name
 from mosaik_dcop.plant.naming import Subject, as_meant, find, subject_of
 from mosaik_dcop.plant.profiles import TIME_TOLERANCE_S
-from mosaik_dcop.plant.settings import Event, Fault, GridSettings, LinkBetween, Stuck, offset_s
+from mosaik_dcop.plant.settings.events import Event, Fault, LinkBetween, Stuck, offset_s
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.plant.step_state import StepEvent
 from mosaik_dcop.protocol import GridModel
 

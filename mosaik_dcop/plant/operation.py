@@ -9,7 +9,7 @@ import numpy as np
 from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.plant.backends.interface import Grid, Injections, PowerFlow, Topology
 from mosaik_dcop.plant.checks import Checks
-from mosaik_dcop.plant.protection import FREE
+from mosaik_dcop.plant.protection.zones import FREE
 from mosaik_dcop.plant.sharing import Sharing
 from mosaik_dcop.protocol import Conditions, Flow, Mode, Plan, supplied_phases
 

@@ -27,9 +27,9 @@ from mosaik_dcop.plant.frequency.stages import Stages
 from mosaik_dcop.plant.inputs import Inputs, load_profiles
 from mosaik_dcop.plant.operation import Operation
 from mosaik_dcop.plant.profiles import Values
-from mosaik_dcop.plant.protection import Protection
+from mosaik_dcop.plant.protection.zones import Protection
 from mosaik_dcop.plant.self_checks import PowerBalance, compare_with_engine, require_a_source
-from mosaik_dcop.plant.settings import GridSettings, warn_of_idle_keys
+from mosaik_dcop.plant.settings.grid import GridSettings, warn_of_idle_keys
 from mosaik_dcop.plant.step_state import Action, StepEvent, StepState
 from mosaik_dcop.plant.switching import switch_actions, switching_order
 from mosaik_dcop.protocol import (

@@ -11,7 +11,7 @@ from mosaik_dcop.plant.backends.interface import Backend, Grid, PowerFlow
 from mosaik_dcop.plant.conditions import ConditionReader
 from mosaik_dcop.plant.inputs import Inputs
 from mosaik_dcop.plant.operation import Operation
-from mosaik_dcop.plant.protection import Damage
+from mosaik_dcop.plant.protection.zones import Damage
 from mosaik_dcop.protocol import Flow, Mode
 
 _SAME_BAND_PU = 1e-3

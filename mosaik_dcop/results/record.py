@@ -16,7 +16,8 @@ from mosaik_dcop.plant.checks import read_limits
 from mosaik_dcop.plant.events import Incident, resolve_events
 from mosaik_dcop.plant.naming import named_at
 from mosaik_dcop.plant.profiles import TIME_TOLERANCE_S
-from mosaik_dcop.plant.settings import GridSettings, LimitSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
+from mosaik_dcop.plant.settings.limits import LimitSettings
 from mosaik_dcop.protocol import DYNAMIC_KINDS, SOURCE_KINDS, Limits, Violation
 from mosaik_dcop.readers.validation import validate
 from mosaik_dcop.results import migration

@@ -15,7 +15,8 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from mosaik_dcop.errors import InputError, InputWarning
 from mosaik_dcop.methods.settings import ControllerSettings
 from mosaik_dcop.plant.backends.interface import Backend
-from mosaik_dcop.plant.settings import GridSettings, offset_s
+from mosaik_dcop.plant.settings.events import offset_s
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.readers.bundled import locate
 from mosaik_dcop.readers.documents import read_yaml
 from mosaik_dcop.readers.limits import MAX_STEPS

@@ -8,7 +8,8 @@ from pydantic import Field, field_validator, model_validator
 
 from mosaik_dcop.plant.backends.interface import Backend, Exposure
 from mosaik_dcop.plant.naming import find_row
-from mosaik_dcop.plant.settings import Event, Fault, Reference, Share
+from mosaik_dcop.plant.settings.common import Reference, Share
+from mosaik_dcop.plant.settings.events import Event, Fault
 from mosaik_dcop.readers.times import Duration
 from mosaik_dcop.readers.validation import Section
 

@@ -8,7 +8,7 @@ import pandapower as pp
 
 from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.plant.plant import Plant
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 
 _empty_net = functools.cache(pp.create_empty_network)
 

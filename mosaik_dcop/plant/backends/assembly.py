@@ -10,7 +10,8 @@ import numpy as np
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.backends.interface import SourceData
 from mosaik_dcop.plant.naming import find, find_row
-from mosaik_dcop.plant.settings import GridSettings, InfeedEntry, LoadEntry, SourceEntry
+from mosaik_dcop.plant.settings.grid import GridSettings
+from mosaik_dcop.plant.settings.units import InfeedEntry, LoadEntry, SourceEntry
 from mosaik_dcop.protocol import (
     Branches,
     Buses,

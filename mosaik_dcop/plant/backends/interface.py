@@ -16,7 +16,8 @@ import numpy as np
 
 from mosaik_dcop.plant.naming import rows_of
 from mosaik_dcop.plant.profiles import Profiles, Values
-from mosaik_dcop.plant.settings import GridSettings, SourceEntry
+from mosaik_dcop.plant.settings.grid import GridSettings
+from mosaik_dcop.plant.settings.units import SourceEntry
 from mosaik_dcop.protocol import Elements, Flow, GridModel, Source, source_buses
 
 if TYPE_CHECKING:

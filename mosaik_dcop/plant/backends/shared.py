@@ -12,7 +12,7 @@ import numpy as np
 
 from mosaik_dcop.plant.backends.interface import Backend, Grid
 from mosaik_dcop.plant.profiles import Values
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.plant.step_state import StepState
 from mosaik_dcop.protocol import Elements, Observation
 

@@ -11,7 +11,7 @@ from mosaik_dcop.plant.conditions import ConditionReader
 from mosaik_dcop.plant.events import FAULTS, Incident
 from mosaik_dcop.plant.forecast.beliefs import Beliefs
 from mosaik_dcop.plant.forecast.periods import sample_horizon
-from mosaik_dcop.plant.protection import Damage
+from mosaik_dcop.plant.protection.zones import Damage
 from mosaik_dcop.protocol import Conditions, Outlook
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mosaik_dcop.plant.backends.interface import SourceData
 from mosaik_dcop.plant.frequency.settings import Governor
-from mosaik_dcop.plant.settings import SourceEntry
+from mosaik_dcop.plant.settings.units import SourceEntry
 
 _DEFAULT_ENTRY = SourceEntry(gen=0)
 _INERTIA_S = 5.0

@@ -14,7 +14,7 @@ import pytest
 
 from mosaik_dcop import InputError, load_results
 from mosaik_dcop.plant.backends.registry import backend_of
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.protocol import Flow, Mode
 from tests.plant.backends.engines import ENGINES, KV, OHM, RATED_KA
 from tests.plant.nets import fault, plant_at_start

@@ -7,7 +7,7 @@ import pandapower as pp
 import mosaik_dcop
 from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.plant.plant import Plant
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from tests.plant.nets import empty_net
 
 UNDAMPED = {"load_damping": 0}

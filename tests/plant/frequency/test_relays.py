@@ -9,7 +9,7 @@ import pytest
 from mosaik_dcop import InputError, load_scenario
 from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.plant.plant import Plant
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from tests.grids.rules import check_rules
 from tests.plant.frequency.cases import UNDAMPED, machine, one_bus, plant, run, states, trips
 from tests.plant.nets import feeder

@@ -26,7 +26,7 @@ from mosaik_dcop.plant.backends.opendss.script import read_script, stored_script
 from mosaik_dcop.plant.backends.opendss.script.files import master_file
 from mosaik_dcop.plant.naming import find_row, rows_of
 from mosaik_dcop.plant.profiles import Profiles, Values
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.protocol import Elements, Infeeds
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from mosaik_dcop.plant.backends.opendss.model import read_buses, read_switches
 from mosaik_dcop.plant.backends.shared import Meters, SharedGrid
 from mosaik_dcop.plant.naming import rows_of
 from mosaik_dcop.plant.profiles import Values
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.protocol import Elements, End, Observation
 
 

@@ -10,7 +10,7 @@ from mosaik_dcop.plant.backends.assembly import additions
 from mosaik_dcop.plant.backends.pandapower.demands import local_dependence
 from mosaik_dcop.plant.backends.pandapower.elements import read_rows
 from mosaik_dcop.plant.naming import find_row
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 
 _ADDED = "scenario_rows"
 """The net's list of those rows. A result folder's net has them already."""

@@ -33,7 +33,7 @@ from mosaik_dcop.plant.backends.pandapower.replay import net_in_state
 from mosaik_dcop.plant.backends.pandapower.sources import matpower_units, read_source
 from mosaik_dcop.plant.naming import find_row
 from mosaik_dcop.plant.profiles import SETTABLE, Binding, Profiles, Values
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.protocol import Elements, Infeeds
 
 _POWER_TABLES = tuple(table for table in SETTABLE if table != "source")

@@ -24,7 +24,7 @@ from mosaik_dcop.plant.backends.pandapower.loading import load_net, tidy_net
 from mosaik_dcop.plant.backends.pandapower.replay import solved_net
 from mosaik_dcop.plant.backends.shared import Meters, ResultColumns, SharedGrid
 from mosaik_dcop.plant.profiles import SETTABLE, Values
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.plant.step_state import StepState
 from mosaik_dcop.protocol import Elements, End, Observation
 

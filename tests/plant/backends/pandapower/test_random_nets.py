@@ -13,7 +13,7 @@ from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.plant.backends.pandapower.tidying import tidy_net
 from mosaik_dcop.plant.backends.registry import backend_of
 from mosaik_dcop.plant.plant import Plant
-from mosaik_dcop.plant.settings import GridSettings
+from mosaik_dcop.plant.settings.grid import GridSettings
 from tests.plant.backends.pandapower import random_nets
 from tests.plant.nets import fault, plant_at_start
 

@@ -1,4 +1,4 @@
-"""What faults and stuck switches do to the grid before any controller acts."""
+"""The zones that faults take out, and the switches that are stuck or held open."""
 
 import math
 from collections import defaultdict

@@ -1,0 +1,1 @@
+"""What faults do to the grid before any controller acts."""

@@ -1,0 +1,1 @@
+"""The scenario keys that describe the grid. Importing these does not import pandapower."""
