@@ -24,6 +24,11 @@ if TYPE_CHECKING:
     from mosaik_dcop.simulation.scenario import load_scenario
     from mosaik_dcop.simulation.wiring import add_controller, add_recorder
     from mosaik_dcop.studies.comparison.comparison import Comparison, compare, load_comparison
+    from mosaik_dcop.studies.reliability.reliability import (
+        Reliability,
+        load_reliability,
+        reliability,
+    )
     from mosaik_dcop.studies.sweep.sweep import Sweep, load_sweep, sweep
 
 _HOMES = {
@@ -35,6 +40,7 @@ _HOMES = {
     "Method": "controller.method",
     "MosaikDcopError": "errors",
     "Proposal": "controller.method",
+    "Reliability": "studies.reliability.reliability",
     "Results": "results.results",
     "Site": "controller.sites.site",
     "SitePlan": "controller.sites.site",
@@ -45,10 +51,12 @@ _HOMES = {
     "add_recorder": "simulation.wiring",
     "compare": "studies.comparison.comparison",
     "load_comparison": "studies.comparison.comparison",
+    "load_reliability": "studies.reliability.reliability",
     "load_results": "results.results",
     "load_scenario": "simulation.scenario",
     "load_sweep": "studies.sweep.sweep",
     "register_method": "controller.registry",
+    "reliability": "studies.reliability.reliability",
     "run": "simulation.run",
     "solve": "methods.problems",
     "sweep": "studies.sweep.sweep",
@@ -63,6 +71,7 @@ __all__ = [
     "Method",
     "MosaikDcopError",
     "Proposal",
+    "Reliability",
     "Results",
     "Site",
     "SitePlan",
@@ -73,10 +82,12 @@ __all__ = [
     "add_recorder",
     "compare",
     "load_comparison",
+    "load_reliability",
     "load_results",
     "load_scenario",
     "load_sweep",
     "register_method",
+    "reliability",
     "run",
     "solve",
     "sweep",

@@ -352,7 +352,8 @@ class Conditions:
     """The branches on which a fault lies."""
     switch_forced: np.ndarray
     load_forced: np.ndarray
-    """1 where stuck closed, 0 where stuck open or held open by protection, −1 where free."""
+    """1 where stuck closed, 0 where stuck open or held open by protection, −1 where free. A manual
+    switch that cannot move yet counts as stuck."""
     healthy: bool
     """No fault, and nothing stuck away from its normal state."""
     revision: int
@@ -385,7 +386,8 @@ class Outlook:
     """Zero while an element is faulted. Only the first period has the limits of its energy."""
     source_follows_weather: np.ndarray
     epoch: np.ndarray
-    """Per period, its row of `branch_usable`. Each expected repair begins a new one."""
+    """Per period, its row of `branch_usable`. Each expected repair begins a new one, and so does
+    the time at which manual switches can move."""
     branch_usable: np.ndarray
     """[epoch, branch]: whether it conducts, or could be switched in."""
 

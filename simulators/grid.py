@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Generator
-from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -204,24 +203,12 @@ class GridSimulator(Simulator):
         # With cache=False, mosaik delivers old events again.
         if (command.t_s, command.round) != (self._time * self._resolution_s, self._round + 1):
             return
-        self._round, plant = command.round, self._host.plant
-        if command.decision is None:
-            if command.is_stage and command.plan:
-                plant.apply_stage(command.plan)
-                self._host.note_new_state()
-                self._record = None
-            self._observation = replace(
-                plant.observe(None if command.is_stage else command.plan),
-                round=command.round,
-                forecast=plant.forecast(command.forecast_s),
-                outlook=plant.outlook() if command.wants_outlook else None,
-            )
-            return
-        if command.plan is not None:
-            plant.apply(command.plan)
-        self._record = None
-        self._host.note_new_state(command.decision)
-        self._check_convergence()
+        self._round, self._observation = command.round, self._host.plant.answer(command)
+        if command.is_stage or command.decision:
+            self._record = None
+            self._host.note_new_state(command.decision)
+        if command.decision:
+            self._check_convergence()
 
     def _check_convergence(self) -> None:
         """Check only a step's final state, since a controller may still cure a divergence."""

@@ -11,7 +11,7 @@ from typing import Any
 import typer
 
 from mosaik_dcop.cli import export, inspect, report, run, scenarios, solve
-from mosaik_dcop.cli.studies import compare, reproduce, stability, sweep
+from mosaik_dcop.cli.studies import compare, reliability, reproduce, stability, sweep
 from mosaik_dcop.errors import InputError, MosaikDcopError
 
 _OBJECTS_PER_COLLECTION = 20_000
@@ -28,6 +28,7 @@ for command in (
     export.export,
     compare.compare,
     sweep.sweep,
+    reliability.reliability,
     stability.stability,
     scenarios.scenarios,
     inspect.inspect,

@@ -16,6 +16,9 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override one key; may be repeated."),
 ]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="An existing dask cluster instead.")
+]
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
 
 

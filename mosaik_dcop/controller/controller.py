@@ -40,6 +40,13 @@ class Controller:
         self._spent_in: Observation | None = None
         """The state of the latest step, as far as it is decided."""
         self._nowhere = np.zeros(len(model.buses), bool)
+        self.plan_arrives_s = -np.inf
+        """When the last message of the latest plan arrives."""
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether a later step may bring another plan, although the grid stays as it is."""
+        return bool(self._pending) or self._planner.calm.will_release(self._spent_in)
 
     def respond(self, observation: Observation) -> Command | None:
         """The next command, or None if the standing plan needs no change."""
@@ -147,6 +154,7 @@ class Controller:
         if cause.trouble or not cause.energy_is_due:
             self._triggers.decided(seen)
         assert in_force is not None
+        self.plan_arrives_s = rounds.last_arrival_s
         yield self._conclude(rounds, reason, in_force)
 
     def _put_in_force(

@@ -158,6 +158,13 @@ class Checks:
             joined.union(*ends)
 
 
+def exceeds(limits: Limits, flow: Flow) -> bool:
+    return any(
+        (sign * (values - getattr(limits, field)) > 0).any()
+        for _, field, sign, values in measures(flow)
+    )
+
+
 def widened(limits: Limits, healthy: Flow, protected: Flow, noise: float = 0.0) -> Limits:
     """Relax each limit that the healthy grid violates, to the worse value of these two flows.
 

@@ -25,10 +25,16 @@ class ColdLoads:
         factor = 1 + (self._settings.peak - 1) * self._coldness * fading
         return replace(conditions, load_mva=conditions.load_mva * factor, load_cold_factor=factor)
 
-    def advance(self, seen: Observation) -> None:
-        """Advance by one step in this state: dark loads cool down, and served ones recover."""
-        model, settings = self._model, self._settings
-        served = seen.plan.load_share * (seen.flow.bus_island[model.loads.bus] >= 0)
-        warmed = self._coldness * math.exp(-model.step_s / settings.decay)
-        cooled = 1 - (1 - self._coldness) * math.exp(-model.step_s / settings.build_up)
+    def advance(self, seen: Observation, steps: float = 1.0) -> None:
+        """Advance by so many steps in this state: dark loads cool down, and served ones recover."""
+        settings, served, spent_s = self._settings, self._served(seen), self._model.step_s * steps
+        warmed = self._coldness * math.exp(-spent_s / settings.decay)
+        cooled = 1 - (1 - self._coldness) * math.exp(-spent_s / settings.build_up)
         self._coldness = served * warmed * (warmed > _WARM) + (1 - served) * cooled
+
+    def is_fading(self, seen: Observation) -> bool:
+        """Whether a load that is served in this state still draws more than usual."""
+        return bool((self._coldness * self._served(seen)).any())
+
+    def _served(self, seen: Observation) -> np.ndarray:
+        return seen.plan.load_share * (seen.flow.bus_island[self._model.loads.bus] >= 0)

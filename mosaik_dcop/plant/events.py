@@ -20,7 +20,7 @@ FAULTS = ("bus", "branch", "source")
 """The kinds of incident that are faults."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Incident:
     """A fault on a bus, branch or source, a stuck switch or load, a scaling, or a lost link."""
 
@@ -29,14 +29,21 @@ class Incident:
     subject: Subject
     from_s: float = 0.0
     until_s: float = math.inf
+    """For a crew's job, this is its planned end, and changes with the plan."""
     value: float | None = None
     """The scale factor, or 1 and 0 for stuck closed and open."""
+    work_s: float | None = None
+    """What a crew needs for the repair."""
 
     def as_event(self, begins: bool) -> StepEvent:
         """The entry in the event log for its beginning or its end."""
         kind = ("fault" if begins else "repair") if self.kind in FAULTS else "event"
         text, named_text = (self._describe(subject, begins) for subject in self.subject)
         return StepEvent(kind, text, named_text, self.subject.named)
+
+    def as_isolated(self) -> StepEvent:
+        text, named_text = (f"{subject} isolated by hand" for subject in self.subject)
+        return StepEvent("isolation", text, named_text, self.subject.named)
 
     def _describe(self, subject: str, begins: bool) -> str:
         if self.kind == "scale":
@@ -66,6 +73,10 @@ class Timeline:
         self.active.remove(incident)
         self._changes.append((incident, False))
 
+    def next_change_s(self) -> float:
+        coming_s = self._coming[-1].from_s if self._coming else math.inf
+        return min([coming_s, *(each.until_s for each in self.active)])
+
     def advance(self, t_s: float) -> list[tuple[Incident, bool]]:
         """What has begun (True) or ended (False) since the last call."""
         for incident in [each for each in self.active if each.until_s <= t_s + TIME_TOLERANCE_S]:
@@ -84,8 +95,19 @@ def resolve_events(settings: GridSettings, model: GridModel) -> list[Incident]:
             event, model, f"events[{number}].{event.choice[0]}"
         )
         until_s = from_s + (event.repair_after or math.inf)
-        incidents.append(Incident(kind, positions, subject, from_s, until_s, value))
+        incidents.append(
+            Incident(kind, positions, subject, from_s, until_s, value, event.repair_takes)
+        )
     return incidents
+
+
+def element_of(model: GridModel, fault: Incident) -> tuple[str, int, str]:
+    """The table, index and name of what has failed."""
+    at = fault.positions[0]
+    if fault.kind == "source":
+        return model.sources[at].table, model.sources[at].index, model.sources[at].name
+    elements = model.buses if fault.kind == "bus" else model.branches
+    return elements.table[at], int(elements.index[at]), elements.name[at]
 
 
 _Target = tuple[IncidentKind, tuple[int, ...], Subject, float | None]
@@ -93,7 +115,7 @@ _Target = tuple[IncidentKind, tuple[int, ...], Subject, float | None]
 
 def _target(event: Event, model: GridModel, key: str) -> _Target:
     if event.fault is not None:
-        return *_fault_target(event.fault, model, key), None
+        return *fault_target(event.fault, model, key), None
     if event.stuck is not None:
         return _stuck_target(event.stuck, model, key)
     if event.agent_down is not None:
@@ -105,7 +127,7 @@ def _target(event: Event, model: GridModel, key: str) -> _Target:
     return "scale", (), Subject("demand", "demand"), event.scale_load
 
 
-def _fault_target(
+def fault_target(
     fault: Fault, model: GridModel, key: str
 ) -> tuple[IncidentKind, tuple[int, ...], Subject]:
     table, reference = fault.choice

@@ -54,6 +54,11 @@ class Inputs:
             values[table, column][:, row] = series[(step - 1).clip(0, len(series) - 1)]
         return values
 
+    def next_row_s(self, t_s: float) -> float:
+        """The first time after `t_s` at which a time series has another row."""
+        files = filter(None, (*self._shapes, self.profiles))
+        return min((profiles.next_row_s(t_s) for profiles in files), default=np.inf)
+
     def varies(self, table: str, column: str, believed: Profiles | None) -> np.ndarray:
         """Per row, whether a profile or another simulator sets it."""
         varies = ~np.isnan(self.sent(table, column))

@@ -3,17 +3,18 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.plant.backends.interface import Backend
-from mosaik_dcop.plant.checks import Checks, widened
+from mosaik_dcop.plant.checks import Checks, exceeds, widened
 from mosaik_dcop.plant.cold_load import ColdLoads
 from mosaik_dcop.plant.conditions import ConditionReader
 from mosaik_dcop.plant.energy.stores import Energy
-from mosaik_dcop.plant.events import Timeline, resolve_events
+from mosaik_dcop.plant.events import Incident, Timeline, resolve_events
 from mosaik_dcop.plant.forecast.beliefs import Beliefs
 from mosaik_dcop.plant.forecast.outlook import look_ahead
 from mosaik_dcop.plant.frequency.island_protection import (
@@ -27,12 +28,14 @@ from mosaik_dcop.plant.frequency.stages import Stages
 from mosaik_dcop.plant.inputs import Inputs, load_profiles
 from mosaik_dcop.plant.operation import Operation
 from mosaik_dcop.plant.profiles import Values
-from mosaik_dcop.plant.protection.zones import Protection
+from mosaik_dcop.plant.protection.switchgear import Switchgear, SwitchgearNews
+from mosaik_dcop.plant.repairs.crews import Crews
 from mosaik_dcop.plant.self_checks import PowerBalance, compare_with_engine, require_a_source
 from mosaik_dcop.plant.settings.grid import GridSettings, warn_of_idle_keys
 from mosaik_dcop.plant.step_state import Action, StepEvent, StepState
-from mosaik_dcop.plant.switching import switch_actions, switching_order
+from mosaik_dcop.plant.switching import protection_actions, switching_order
 from mosaik_dcop.protocol import (
+    Command,
     Conditions,
     Decision,
     Flow,
@@ -43,6 +46,9 @@ from mosaik_dcop.protocol import (
     Plan,
     Rationing,
 )
+
+_SAMPLES = 24
+"""The times at which the crews' plan reads the forecast."""
 
 
 class Plant:
@@ -62,66 +68,78 @@ class Plant:
     ) -> None:
         """Profile files are looked for in `folder`."""
         self.grid = grid = backend.build(settings, step_s)
-        incidents = resolve_events(settings, grid.model)
-        outages = [
-            Outage(i.positions, i.from_s, i.until_s) for i in incidents if i.kind == "outage"
-        ]
+        self._backend, self._passive, self._has_hunted = backend, passive, False
+        self._incidents = resolve_events(settings, grid.model)
         self.inputs = Inputs(grid, load_profiles(grid, backend, folder))
-        self.timeline = Timeline(incidents)
         require_a_source(grid, passive)
-        power_flow = grid.power_flow(run_control=not passive)
-        self.operation = Operation(grid, power_flow, passive)
-        self._balance, self._has_hunted = PowerBalance(grid, power_flow), False
-        self.frequency = Frequency(grid, passive)
-        self._passive = passive
         warn_of_idle_keys(settings, step_s, grid.model.phases is not None)
         self._reader = ConditionReader(grid, self.inputs)
         self._beliefs = Beliefs(grid, self.inputs, folder)
-        self._stages = Stages(grid, self.frequency)
-        self._protection = Protection(grid.model)
         self._checks = Checks(grid)
+        self._needs_plain_engine = False
+        self.restart()
+        self._needs_plain_engine = compare_with_engine(
+            backend, grid, self.operation.power_flow, self._no_damage, run_control=not passive
+        )
+        links = (each for each in self._incidents if each.kind == "outage")
+        margins = self._beliefs.settings.infeed_margin, self._beliefs.settings.demand_margin
+        self.model = replace(
+            grid.model,
+            outages=tuple(Outage(each.positions, each.from_s, each.until_s) for each in links),
+            stores=self._energy.stores,
+            rationing=Rationing(*margins) if settings.ration_energy else None,
+            staging=self._stages.staging(),
+        )
+        if not passive:
+            self._set_first_outputs()
+
+    def restart(self, *further: Incident) -> None:
+        """Go back to before the first step. `further` comes on top of the scenario's events."""
+        grid, passive, settings = self.grid, self._passive, self.grid.settings
+        incidents = [replace(each) for each in (*self._incidents, *further)]
+        self.timeline = Timeline(incidents)
+        power_flow = grid.power_flow(run_control=not passive)
+        if self._needs_plain_engine:
+            power_flow.use_plain_engine()
+        self.operation = Operation(grid, power_flow, passive)
+        self._balance = PowerBalance(grid, power_flow)
+        self.frequency = Frequency(grid, passive)
+        self._stages = Stages(grid, self.frequency)
+        self.switchgear = Switchgear(grid)
+        self._crews = Crews(grid, self._backend, incidents) if settings.crews else None
         self._energy = Energy(grid, passive)
         self.operation.energy_limited = np.flatnonzero(self._energy.is_limited)
         self._island_protection = IslandProtection(
             grid, self._checks, self.frequency, self._energy, passive
-        )
-        margins = self._beliefs.settings.infeed_margin, self._beliefs.settings.demand_margin
-        self.model = replace(
-            grid.model,
-            outages=tuple(outages),
-            stores=self._energy.stores,
-            rationing=Rationing(*margins) if settings.ration_energy else None,
-            staging=self._stages.staging(),
         )
         cold_load = None if passive else settings.cold_load
         self._cold_loads = cold_load and ColdLoads(grid.model, cold_load)
         self._commanded = self._held = self._standing = grid.model.normal
         """The last plan: as it was sent; without what relays have shed; and as it takes effect."""
         self._is_new_plan = self._has_begun = False
-        self._damage = self._no_damage = self._protection.assess([], self._standing)
-        compare_with_engine(backend, grid, power_flow, self._no_damage, run_control=not passive)
+        self._damage = self._no_damage = self.switchgear.assess([], self._standing, 0.0)
         self._revision = 0
         self._conditions = self._reader.read(0.0, self._damage, 0)
         self._events: list[StepEvent] = []
         self._actions: list[Action] = []
+        self._cut_off_share: np.ndarray | None = None
+        """Per load, what it has lost when the breakers tripped at the start of this step."""
         self._limits: Limits | None = None
         self._last_seen: tuple[Plan, Observation] | None = None
         self._outcome: ProtectedStep | None = None
-        if not passive:
-            self._set_first_outputs()
 
-    def begin_step(self, t_s: float) -> None:
+    def begin_step(self, t_s: float, last_step_s: float | None = None) -> None:
+        """`last_step_s` is how long the step before has lasted, if not as long as usual."""
         if self._has_begun:
-            replan_for = self._end_step()
+            replan_for = self._end_step((last_step_s or self.model.step_s) / self.model.step_s)
         else:
             self._start_at_rest(t_s)
             replan_for, self._has_begun = [], True
-        changes = self.timeline.advance(t_s)
-        if changes:
-            self._damage = self._protection.assess(self.timeline.active, self._standing)
-        self._events += [each.as_event(begins) for each, begins in changes]
         self._beliefs.require_cover(t_s)
         self._energy.take(self.inputs.sent("source", "stored_mwh"))
+        changes = self.timeline.advance(t_s)
+        news = self._take(t_s, changes)
+        replan_for += ["manual switches can move"] * news.has_released
         conditions = self._read(t_s)
         has_event = any(each.kind not in ("scale", "outage") for each, _ in changes)
         was_available = self._conditions.source_available
@@ -140,10 +158,42 @@ class Plant:
         self._limits = self._last_seen = self._outcome = None
         self._is_new_plan = False
         before, self._standing = self._standing, self.operation.effective(self._held, conditions)[0]
-        self._actions = (
-            switch_actions(self.model, before, self._standing, "protection", "repair")
-            if changes
-            else []
+        self._actions = []
+        if changes or news.has_released:
+            closes = "protection" if all(begins for _, begins in changes) else "repair"
+            closes = closes if self.grid.settings.switching else "repair"
+            self._actions = protection_actions(
+                self.model, before, news.tripped, self._standing, closes
+            )
+
+    def next_change_s(self) -> float:
+        """The time until which the present state would last, if no controller acted."""
+        t_s, outcome = self._conditions.t_s, self._ride_through()
+        seen, stored_mwh = outcome.observation, self._energy.stored_mwh
+        drifts = (
+            bool(outcome.trips and self.frequency.binds)
+            or bool(self._cold_loads and self._cold_loads.is_fading(seen))
+            or not np.array_equal(self._energy.after(seen), stored_mwh, equal_nan=True)
+        )
+        return min(
+            max(t_s if drifts else self.inputs.next_row_s(t_s), t_s + self.model.step_s),
+            self.timeline.next_change_s(),
+            *self.switchgear.release_times_s(),
+        )
+
+    def answer(self, command: Command) -> Observation | None:
+        """Do what the controller asks. A command with a decision ends the step, with no reply."""
+        if command.decision is not None:
+            if command.plan is not None:
+                self.apply(command.plan)
+            return None
+        if command.is_stage and command.plan:
+            self.apply_stage(command.plan)
+        return replace(
+            self.observe(None if command.is_stage else command.plan),
+            round=command.round,
+            forecast=self.forecast(command.forecast_s),
+            outlook=self.outlook() if command.wants_outlook else None,
         )
 
     def observe(self, plan: Plan | None = None) -> Observation:
@@ -177,7 +227,8 @@ class Plant:
             self._beliefs,
             self._conditions,
             self.timeline.active,
-            lambda incidents: self._protection.assess(incidents, self._standing),
+            self.switchgear,
+            self._standing,
         )
 
     def apply(self, plan: Plan) -> None:
@@ -196,7 +247,11 @@ class Plant:
         """The state under the standing plan, after relays have acted and sources have tripped."""
         outcome = self._ride_through()
         self._check(outcome.observation.flow)
-        stored_mwh = self._energy.after(outcome.observation)
+        stored_mwh, blinked_share = self._energy.after(outcome.observation), None
+        if self._cut_off_share is not None:
+            seen = outcome.observation
+            is_supplied = seen.flow.is_supplied()[self.model.loads.bus]
+            blinked_share = np.minimum(self._cut_off_share, seen.plan.load_share * is_supplied)
         return StepState(
             outcome.observation,
             (*self._events, *(trip.as_event(self.model) for trip in outcome.trips)),
@@ -205,7 +260,37 @@ class Plant:
             stored_mwh,
             stored_mwh / self._energy.capacity_mwh,
             decision,
+            self._crews.setting_out(self._conditions.t_s) if self._crews else (),
+            blinked_share,
         )
+
+    def _take(self, t_s: float, changes: list[tuple[Incident, bool]]) -> SwitchgearNews:
+        """Let the switchgear and the crews deal with what has begun or ended."""
+        present, standing = self.timeline.active, self._standing
+        news = self.switchgear.advance(t_s, changes, present, standing)
+        self._cut_off_share = None
+        if news.bus_cut_off is not None:
+            self._cut_off_share = standing.load_share * news.bus_cut_off[self.model.loads.bus]
+        if self._crews and any(begins and each.kind != "outage" for each, begins in changes):
+            self._crews.plan(t_s, present, standing, partial(self._healthy_over, t_s))
+        if changes or news.has_released:
+            self._damage = self.switchgear.assess(present, standing, t_s)
+        self._events += [each.as_event(begins) for each, begins in changes]
+        self._events += [each.as_isolated() for each in news.isolated]
+        return news
+
+    def _healthy_over(self, t_s: float, span_s: float) -> Observation:
+        """The undamaged grid at the believed means, with the powers that fuel and charge allow."""
+        samples = self._beliefs.over(t_s + np.linspace(0, span_s, _SAMPLES, endpoint=False))
+        means = {k: v[0] if v.dtype == bool else v.mean(axis=0) for k, v in samples.items()}
+        scales = [each for each in self.timeline.active if each.kind == "scale"]
+        usual = self._reader.read(
+            t_s, self.switchgear.assess(scales, self._standing, t_s), 0, means
+        )
+        plan, flow = self.operation.settle(self.model.normal, usual)
+        most_mw = np.fmin(usual.source_p_max_mw, self._energy.lasting_mw(span_s))
+        usual = replace(usual, source_p_max_mw=most_mw)
+        return Observation(0, usual, plan, flow, self._checks.emergency_limits, ())
 
     def _check(self, flow: Flow) -> None:
         self._balance.check(flow, self._conditions.t_s)
@@ -237,7 +322,7 @@ class Plant:
             )
         self._conditions = self._energy.limit(self._conditions)
 
-    def _end_step(self) -> list[str]:
+    def _end_step(self, steps: float) -> list[str]:
         """Advance frequency, cold load and stores. Returns any reasons to plan again."""
         self._events = []
         if self._passive:
@@ -253,8 +338,8 @@ class Plant:
             self._standing = seen.plan
             reasons.append("relays have acted")
         if self._cold_loads:
-            self._cold_loads.advance(seen)
-        self._events = self._energy.advance(seen)
+            self._cold_loads.advance(seen, steps)
+        self._events = self._energy.advance(seen, steps)
         return reasons + [each.text for each in self._events]
 
     def _ride_through(self) -> ProtectedStep:
@@ -280,11 +365,10 @@ class Plant:
             undamaged = self._reader.read(
                 conditions.t_s, replace(self._no_damage, load_scale=self._damage.load_scale), 0
             )
-            healthy, protected = (
-                self.operation.settle(self.model.normal, each)[1]
-                for each in (undamaged, conditions)
-            )
-            self._limits = widened(stated, healthy, protected, self.operation.power_flow.noise)
+            self._limits, healthy = stated, self.operation.settle(self.model.normal, undamaged)[1]
+            if exceeds(stated, healthy):
+                protected = self.operation.settle(self.model.normal, conditions)[1]
+                self._limits = widened(stated, healthy, protected, self.operation.power_flow.noise)
         plan, flow = self.operation.settle(plan, conditions)
         in_force = None if is_normal_state else self._limits
         violations = self._checks.violations(plan, flow, conditions, stated, in_force)

@@ -48,6 +48,14 @@ class Profiles:
             given = cells[..., binding.columns] * binding.factor
             column[..., binding.rows] = np.where(np.isnan(given), column[..., binding.rows], given)
 
+    def next_row_s(self, t_s: float) -> float:
+        """The first time after `t_s` at which another row applies."""
+        offsets_s = self.offsets_s
+        if np.isfinite(period_s := self.repeats_after_s):
+            periods = (t_s + TIME_TOLERANCE_S - offsets_s[0]) // period_s
+            offsets_s = np.r_[offsets_s, offsets_s[0] + period_s] + periods * period_s
+        return float(offsets_s[offsets_s > t_s + TIME_TOLERANCE_S].min(initial=np.inf))
+
     def rows(self, *targets: tuple[str, str]) -> list[int]:
         """The rows in which one of these columns is bound."""
         return [row for b in self.bindings if b.target in targets for row in b.rows.tolist()]

@@ -38,10 +38,13 @@ def require_a_source(grid: Grid, passive: bool) -> None:
 
 def compare_with_engine(
     backend: Backend, grid: Grid, power_flow: PowerFlow, no_damage: Damage, run_control: bool
-) -> None:
-    """Solve the grid as the user gave it, and go over to the plain engine if that disagrees."""
+) -> bool:
+    """Solve the grid as the user gave it. If the plain engine disagrees, go over to that.
+
+    Returns whether it has.
+    """
     if (expected := backend.reference_voltage(grid, run_control)) is None:
-        return
+        return False
     inputs = Inputs(grid, None, with_shapes=False)
     conditions = ConditionReader(grid, inputs, as_given=True).read(0.0, no_damage, 0)
     normal = grid.model.normal
@@ -64,7 +67,7 @@ def compare_with_engine(
         return f"{grid.model.buses.label(bus)} is at {ours[bus]:.6f} pu, not {theirs[bus]:.6f}"
 
     if not (found := difference()):
-        return
+        return False
     if power_flow.use_plain_engine() and not difference():
         cause = f"our fast power flow differs from runpp ({found}), so every step uses runpp"
     else:
@@ -72,6 +75,7 @@ def compare_with_engine(
             f"the healthy power flow differs from {grid.engine}'s on the same net: {difference()}"
         )
     warnings.warn(f"grid: {cause}.", InputWarning, stacklevel=2)
+    return True
 
 
 def _warn_of_own_islands(grid: Grid, is_cut_off: np.ndarray) -> None:

@@ -19,10 +19,25 @@ class Action:
     name: str
 
 
+@dataclass(frozen=True)
+class Job:
+    """A crew's repair of one fault."""
+
+    crew: str
+    table: str
+    index: int
+    name: str
+    departure_s: float
+    start_s: float
+    end_s: float
+    event: int
+    """The fault's position among the scenario's events."""
+
+
 @dataclass(frozen=True, eq=False)
 class StepEvent:
     kind: str
-    """One of `fault`, `repair`, `event` and `trip`."""
+    """One of `fault`, `isolation`, `repair`, `event` and `trip`."""
     text: str
     named_text: str
     """The text, with each element's name after its index. Both are only for showing."""
@@ -84,3 +99,7 @@ class StepState:
     state_of_charge: np.ndarray
     """Per source, its charge or fuel at the step's end; NaN without an energy limit."""
     decision: Decision | None = None
+    jobs: tuple[Job, ...] = ()
+    """Those for which a crew sets out in this step."""
+    blinked_share: np.ndarray | None = None
+    """Per load, the share that a breaker has cut off at the step's start, and that is back."""

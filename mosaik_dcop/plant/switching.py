@@ -1,5 +1,7 @@
 """The order in which the grid gets from one state to the next."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mosaik_dcop.plant.step_state import Action
@@ -19,6 +21,17 @@ def switch_actions(
             (closes, "close", ~before.switch_closed & after.switch_closed),
         )
         for k in np.flatnonzero(moved)
+    ]
+
+
+def protection_actions(
+    model: GridModel, before: Plan, tripped: np.ndarray, after: Plan, closes: str
+) -> list[Action]:
+    """Breakers trip, the faults are isolated, and what is sound again is closed."""
+    cleared = replace(before, switch_closed=before.switch_closed & ~tripped)
+    return [
+        *switch_actions(model, before, cleared, "protection", closes),
+        *switch_actions(model, cleared, after, "protection", closes),
     ]
 
 

@@ -20,6 +20,7 @@ _MOST_FAULT_MARKS = 40
 _MOST_SERIES = len(style.SERIES)
 _UNRATED_PERCENT = 0.1
 _STEADY_HZ = 1e-3
+_CREW_PX, _MOST_CREWS_PX = 34, 600
 _BASELINE = {"color": style.ALARM, "dash": "dash", "width": 1.6}
 
 
@@ -90,6 +91,51 @@ def load(record: Record) -> go.Figure:
     if len(baseline):
         chart.add("Served without the agents", baseline.served_mw, _BASELINE)
     return chart.figure
+
+
+def repairs(record: Record) -> go.Figure | None:
+    """The served load, and under it a row for each crew, on the same axis of time."""
+    if not len(jobs := record.table("repairs")):
+        return None
+    crews = [style.as_text(crew.name) for crew in record.settings.crews or ()]
+    rows_px = min(_CREW_PX * len(crews), _MOST_CREWS_PX)
+    share = rows_px / (rows_px + 250)
+    figure = load(record).update_layout(
+        height=340 + rows_px,
+        hovermode="closest",
+        barmode="overlay",
+        uniformtext={"minsize": 10, "mode": "hide"},
+        xaxis_anchor="y2",
+        yaxis_domain=[share + 0.04, 1],
+        yaxis2={"domain": [0, share], "type": "category", "categoryarray": crews[::-1]}
+        | {"range": [-0.5, len(crews) - 0.5], "ticks": "", "showgrid": False},
+    )
+    subjects = [record.incidents[event].subject for event in jobs.event]
+    for name, since_s, until_s, colour in (
+        ("Travel", jobs.departure, jobs.start, style.PALE),
+        ("Repair", jobs.start, jobs.end, style.GREEN),
+    ):
+        since, until = (record.as_times(s.to_numpy()).tz_localize(None) for s in (since_s, until_s))
+        if (until > since).any():
+            figure.add_bar(
+                name=name,
+                base=since,
+                x=(until_s - since_s) * 1e3,
+                y=jobs.crew.map(style.as_text),
+                yaxis="y2",
+                orientation="h",
+                marker={"color": colour, "line": {"color": "white", "width": 1}},
+                text=[style.as_text(each.plain) for each in subjects] if name == "Repair" else None,
+                textposition="inside",
+                insidetextanchor="middle",
+                textangle=0,
+                hoverinfo="text",
+                hovertext=[
+                    f"{name}: {style.as_text(subject.named)}<br>{a:%b %d %H:%M} to {b:%b %d %H:%M}"
+                    for subject, a, b in zip(subjects, since, until, strict=True)
+                ],
+            )
+    return figure
 
 
 def resilience(record: Record) -> go.Figure | None:
@@ -340,6 +386,12 @@ class Kind:
 
 
 FIGURES = {
+    "repairs": Kind(
+        repairs,
+        "Repairs",
+        "Each crew's jobs, under the load that is served. Their order is planned centrally.",
+        wide=True,
+    ),
     "load": Kind(load, "Load served", "Against demand. In all figures, dotted lines mark faults."),
     "resilience": Kind(resilience, "Resilience curve", "The share of demand that is served."),
     "voltage": Kind(voltage, "Voltage band", "Over all live buses."),

@@ -1,6 +1,6 @@
 """Where buses and branches lie on the map: at the net's coordinates, or as drawn feeders."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,16 +45,8 @@ def point_along(path: np.ndarray, share: float) -> complex:
 
 
 def _geographic(model: GridModel, points: np.ndarray, routes: dict[int, np.ndarray]) -> MapLayout:
-    branches = model.branches
-    neighbours = [[bus for bus, _ in each] for each in bus_graph(model).adjacent]
-    placed = deque(np.flatnonzero(np.isfinite(points)).tolist())
-    while placed:
-        for bus in neighbours[placed.popleft()]:
-            if not np.isfinite(points[bus]):
-                points[bus] = np.nanmean(points[neighbours[bus]])
-                placed.append(bus)
-    centre = np.nanmean(points)
-    points[~np.isfinite(points)] = centre
+    branches, points = model.branches, bus_graph(model).filled(points)
+    centre = points.mean()
     ends = zip(points[branches.from_bus], points[branches.to_bus], strict=True)
     paths = [_route(*pair, routes.get(k, points[:0])) for k, pair in enumerate(ends)]
     span = max(np.ptp(points.real), np.ptp(points.imag))

@@ -4,12 +4,16 @@ Faulted zones and missing paths are facts of the topology. Which limit binds is 
 load is added to the recorded power flow along its path to the nearest source, by LinDistFlow.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from mosaik_dcop.plant.events import FAULTS
 from mosaik_dcop.plant.naming import subject_of
+from mosaik_dcop.plant.profiles import TIME_TOLERANCE_S
+from mosaik_dcop.plant.protection.zones import Protection
 from mosaik_dcop.protocol import bus_graph
 from mosaik_dcop.results.metrics import is_rejected
 from mosaik_dcop.results.reasons import Reason, describe
@@ -66,6 +70,28 @@ class _StepDiagnosis:
             if incident.kind in self._failed:
                 self._failed[incident.kind][list(incident.positions)] = True
         self._reserve = record.scenario["controller"]["reserve"]
+        self._manual_s = self._see_past_manual_switches()
+
+    def _see_past_manual_switches(self) -> float:
+        """The time that they take, while they cannot move; else 0. The faulted zones in `_state`
+        become those that are left once they have moved."""
+        record, state, switching = self._record, self._state, self._record.settings.switching
+        present = [record.incidents[k] for k in record.incidents_at(self._step)]
+        if not switching or not (faults := [each for each in present if each.kind in FAULTS]):
+            return 0.0
+        first = np.searchsorted(record.offsets_s + TIME_TOLERANCE_S, max(f.from_s for f in faults))
+        if (self._step - first) * record.step_s + TIME_TOLERANCE_S >= switching.manual_time:
+            return 0.0
+        standing = replace(self._model.normal, switch_closed=state.switches["closed"])
+        zones = Protection(self._model).assess(present, standing)
+        cut_off = state.buses["faulted"][record.grid.source_bus] & ~zones.source_failed
+        self._state = replace(
+            state,
+            buses=state.buses | {"faulted": zones.bus_faulted[: len(state.buses["faulted"])]},
+            branches=state.branches | {"faulted": zones.branch_faulted},
+            sources=state.sources | {"available": state.sources["available"] | cut_off},
+        )
+        return switching.manual_time
 
     def reason(self, load: int, dark_s: float) -> Reason:
         """For a load that was off before, `dark_s` is how long it is off until the next change."""
@@ -78,6 +104,8 @@ class _StepDiagnosis:
             return Reason("diverged", self._model.sources[state.buses["island"][bus]].name)
         if self._paths.root[bus] < 0:
             return self._empty_source(bus) or Reason("no path")
+        if self._manual_s and state.buses["island"][bus] < 0:
+            return Reason("manual switch", limit=self._manual_s)
         if trip := self._trips.get(self._joined[bus]):
             return trip
         if self._record.method in ("none", "dispatch"):

@@ -8,6 +8,7 @@ from mosaik_dcop.results import wording
 
 REASONS = {
     "faulted zone": "inside a faulted zone",
+    "manual switch": "waiting for switches that are moved by hand",
     "stuck switch": "behind their own switch, which is stuck open",
     "diverged": "in an island whose power flow has no solution",
     "no path": "with no path to a source",
@@ -45,6 +46,8 @@ def describe(reason: Reason) -> str:
     match reason.kind:
         case "faulted zone":
             return f"{subject} is inside a faulted zone"
+        case "manual switch":
+            return f"switches that are not remote move only {wording.duration(limit)} after a fault"
         case "stuck switch":
             return "its switch is stuck open"
         case "diverged":

@@ -202,8 +202,11 @@ class Record:
 
     @cached_property
     def incidents(self) -> list[Incident]:
-        """The scenario's events, in its order."""
-        return resolve_events(self.settings, self.grid.model)
+        """The scenario's events, in its order. Those that a crew has repaired end with its job."""
+        incidents, jobs = resolve_events(self.settings, self.grid.model), self.table("repairs")
+        for event, end_s in zip(jobs.event, jobs.end, strict=True):
+            incidents[event].until_s = end_s
+        return incidents
 
     def incidents_at(self, step: int) -> list[int]:
         """The positions in `incidents` of those that act in a step."""

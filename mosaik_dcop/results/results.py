@@ -94,7 +94,7 @@ class Results:
         filters = (
             None if time is None else [("t_s", "==", self._record.offsets_s[self._step(time)])]
         )
-        return self._with_times(self._record.reader.read(name, columns, filters))
+        return self._with_times(name, self._record.reader.read(name, columns, filters))
 
     @cached_property
     def times(self) -> pd.DatetimeIndex:
@@ -173,7 +173,7 @@ class Results:
 
         Args:
             name: "load", "resilience", "voltage", "loading", "frequency", "dispatch", "charge",
-                "prices", "energy_price", "bounds" or "traffic"; for a traced run also
+                "prices", "energy_price", "bounds", "traffic" or "repairs"; for a traced run also
                 "message_kinds", "message_links" and "critical_path"; for an OpenDSS feeder also
                 "phases" and "unbalance".
 
@@ -268,7 +268,7 @@ class Results:
             table = getattr(self, name)
             yield table.reset_index(drop=table.index.name is None)
         elif name in self._record.reader.manifest["chunks"]:
-            yield from map(self._with_times, self._record.reader.chunks(name))
+            yield from (self._with_times(name, each) for each in self._record.reader.chunks(name))
         else:
             yield self.table(name)
 
@@ -281,9 +281,11 @@ class Results:
             raise InputError(f"{self.folder}: its run stopped before the first step was saved")
         return self._record
 
-    def _with_times(self, table: pa.Table) -> pd.DataFrame:
+    def _with_times(self, name: str, table: pa.Table) -> pd.DataFrame:
         rows = table.to_pandas()
         rows.insert(0, "time", self._record.as_times(rows.pop("t_s").to_numpy()))
+        for column in rows.columns.intersection(TABLES[name].times):
+            rows[column] = self._record.as_times(rows[column].to_numpy())
         return rows
 
     def _step(self, time: Any) -> int:

@@ -1,11 +1,13 @@
 """Who was without supply, when, and for how long."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from mosaik_dcop.plant.backends.interface import Grid
 from mosaik_dcop.plant.events import FAULTS
 from mosaik_dcop.plant.naming import named_at
 from mosaik_dcop.protocol import Loads
@@ -31,11 +33,10 @@ class Period:
         return self.demand_mwh * self.lost_share
 
 
-def connected_loads(record: Record) -> np.ndarray:
+def connected_loads(grid: Grid) -> np.ndarray:
     """Per load, whether it and its bus are in service."""
-    grid, model = record.grid, record.grid.model
     in_service = [grid.set_points[table, "in_service"] for table in grid.load_tables]
-    return np.concatenate(in_service) & model.buses.in_service[model.loads.bus]
+    return np.concatenate(in_service) & grid.model.buses.in_service[grid.model.loads.bus]
 
 
 def load_keys(loads: Loads) -> pd.Index:
@@ -57,7 +58,7 @@ def load_names(loads: Loads) -> dict[int | str, str]:
 def find_periods(record: Record) -> list[Period]:
     breaks = np.zeros(len(record), bool)
     breaks[record.table("switching").step] = breaks[record.table("events").step] = True
-    connected, offset = connected_loads(record), 0
+    connected, offset = connected_loads(record.grid), 0
     periods: list[Period] = []
     before = np.zeros(len(connected))
     for block in record.blocks("loads", ["demand_mw", "served_share"]):
@@ -86,23 +87,19 @@ def load_metrics(record: Record, periods: list[Period]) -> pd.DataFrame:
         lost_mwh[period.loads] += period.lost_mwh
         below_critical = loads.critical[period.loads] - (1 - period.lost_share)
         critical_mwh[period.loads] += period.demand_mwh * np.maximum(below_critical, 0)
-    sustained, momentary, sustained_s, longest_s = np.zeros((4, len(loads)))
-    switchings = np.zeros(len(loads), int)
+    counts, switchings = np.zeros((len(loads), 4)), np.zeros(len(loads), int)
     for load, changes in _changes_by_load(periods).items():
         is_off = [share == 1 for step, share in changes.items() if step < len(record)]
         switchings[load] = np.count_nonzero(np.diff(is_off, prepend=False))
-        for share, steps in _interruptions(changes):
-            seconds = steps * record.step_s
-            longest_s[load] = max(longest_s[load], seconds)
-            if seconds > SUSTAINED_AFTER_S + 1e-6:
-                sustained[load] += share
-                sustained_s[load] += share * seconds
-            else:
-                momentary[load] += share
+        counts[load] = count_interruptions(changes.items(), record.step_s)
+    (sustained, momentary, sustained_s, longest_s), blinks = counts.T, record.table("momentary")
+    momentary += np.bincount(blinks.position, blinks.share, len(loads)) * connected_loads(
+        record.grid
+    )
     columns = {
         "name": loads.name,
         "priority": loads.priority,
-        "customers": loads.customers * connected_loads(record),
+        "customers": loads.customers * connected_loads(record.grid),
         "energy_not_served_mwh": lost_mwh,
         "weighted_energy_not_served_mwh": lost_mwh * loads.priority,
         "critical_energy_not_served_mwh": critical_mwh,
@@ -124,15 +121,32 @@ def _changes_by_load(periods: list[Period]) -> dict[int, dict[int, float]]:
     return changes
 
 
-def _interruptions(changes: dict[int, float]) -> list[tuple[float, int]]:
+def count_interruptions(
+    changes: Iterable[tuple[float, float]], step_s: float = 1.0
+) -> tuple[float, float, float, float]:
+    """Sustained and momentary interruptions, the seconds of the former, and those of the longest.
+
+    `changes` has each step from which a load lacks another share. The last share is 0.
+    """
+    sustained = momentary = sustained_s = longest_s = 0.0
+    for share, steps in _interruptions(changes):
+        longest_s = max(longest_s, seconds := steps * step_s)
+        if seconds > SUSTAINED_AFTER_S + 1e-6:
+            sustained, sustained_s = sustained + share, sustained_s + share * seconds
+        else:
+            momentary += share
+    return sustained, momentary, sustained_s, longest_s
+
+
+def _interruptions(changes: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
     """The share of a load's customers in each interruption, and its length in steps.
 
     A load that lacks a share of its demand has that share of its customers cut off, and those
     who were cut off last are restored first.
     """
     ended, level = [], 0.0
-    layers: list[tuple[float, int]] = []  # the level at which each begins, and its first step
-    for step, share in changes.items():
+    layers: list[tuple[float, float]] = []  # the level at which each begins, and its first step
+    for step, share in changes:
         if share > level:
             layers.append((level, step))
         while share < level:

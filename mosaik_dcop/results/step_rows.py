@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mosaik_dcop.plant.step_state import StepState
-from mosaik_dcop.protocol import Elements, GridModel, Mode
+from mosaik_dcop.protocol import Elements, GridModel, Mode, Observation
 from mosaik_dcop.results import wording
 
 _MODE_NAMES = np.array([mode.name.lower() for mode in Mode], object)
@@ -17,9 +17,8 @@ def served_mw(model: GridModel, state: StepState) -> float:
     return float(np.maximum(demand_mva.real, 0) @ share)
 
 
-def _served(model: GridModel, state: StepState) -> tuple[np.ndarray, np.ndarray]:
+def demand_and_share(model: GridModel, seen: Observation) -> tuple[np.ndarray, np.ndarray]:
     """Each load's demand after demand response, and the share of it that is served."""
-    seen = state.observation
     demand_mva = seen.conditions.load_mva * (1 - seen.plan.load_response)
     share = seen.plan.load_share * seen.flow.is_supplied()[model.loads.bus]
     if (cold_factor := seen.conditions.load_cold_factor) is not None:
@@ -29,8 +28,11 @@ def _served(model: GridModel, state: StepState) -> tuple[np.ndarray, np.ndarray]
 
 
 def _drawn(model: GridModel, state: StepState) -> tuple[np.ndarray, np.ndarray]:
-    """As `_served`, but the part that is served counts as it is drawn at its voltage."""
-    (demand_mva, share), drawn_mva = _served(model, state), state.observation.flow.load_mva
+    """As `demand_and_share`, but the part that is served counts as it is drawn at its voltage."""
+    (demand_mva, share), drawn_mva = (
+        demand_and_share(model, state.observation),
+        state.observation.flow.load_mva,
+    )
     extra_mw = (drawn_mva.real - demand_mva.real * share) * (share > 0)
     if (depends := abs(extra_mw) > 1e-12).any():
         demand_mva = demand_mva + extra_mw * depends
@@ -80,10 +82,17 @@ def branches(model: GridModel, state: StepState) -> Iterable[Any]:
 
 
 def loads(model: GridModel, state: StepState) -> Iterable[Any]:
-    seen, (demand_mva, share) = state.observation, _served(model, state)
+    seen, (demand_mva, share) = state.observation, demand_and_share(model, state.observation)
     response_mw = seen.conditions.load_mva.real * seen.plan.load_response
     drawn_mva = np.where(share > 0, seen.flow.load_mva, 0)
     return demand_mva.real, demand_mva.imag, share, drawn_mva.real, drawn_mva.imag, response_mw
+
+
+def momentary(model: GridModel, state: StepState) -> Iterable[Any]:
+    if (share := state.blinked_share) is not None:
+        loads = model.loads
+        for k in np.flatnonzero(share).tolist():
+            yield loads.table[k], loads.index[k], loads.name[k], share[k], k
 
 
 def infeeds(model: GridModel, state: StepState) -> Iterable[Any]:

@@ -32,6 +32,8 @@ class ResultTable:
     them to folders that lack them."""
     added: tuple[str, ...] = ()
     """Text columns that older folders lack. There they read as empty."""
+    times: tuple[str, ...] = ()
+    """Columns that are stored as seconds since the start, and read as timestamps."""
 
 
 ELEMENT_COLUMNS: Columns = {
@@ -206,7 +208,10 @@ TABLES: dict[str, ResultTable] = {
     ),
     "events": ResultTable(
         "What happened to the grid",
-        {"kind": (TEXT, "`fault`, `repair`, `trip` or `event`"), "text": (TEXT, "In words")},
+        {
+            "kind": (TEXT, "`fault`, `isolation` by hand, `repair`, `trip` or `event`"),
+            "text": (TEXT, "In words"),
+        },
         lambda _, state: (vars(each).values() for each in state.events),
         internal={
             "named_text": (TEXT, "The text, with each element's name after its index"),
@@ -223,6 +228,25 @@ TABLES: dict[str, ResultTable] = {
             **ELEMENT_COLUMNS,
         },
         lambda _, state: ((k, *vars(each).values()) for k, each in enumerate(state.actions, 1)),
+    ),
+    "repairs": ResultTable(
+        "The crews' jobs, each in the step in which its crew sets out",
+        {
+            "crew": (TEXT, "Its name"),
+            **ELEMENT_COLUMNS,
+            "departure": (REAL, "The time at which it sets out"),
+            "start": (REAL, "The time at which it arrives, and begins the work"),
+            "end": (REAL, "The time at which it is done; this may be after the run's end"),
+        },
+        lambda _, state: (vars(each).values() for each in state.jobs),
+        internal={"event": (WHOLE, "The fault's position among the scenario's events")},
+        times=("departure", "start", "end"),
+    ),
+    "momentary": ResultTable(
+        "With `switching`: the loads that a fault cuts off, and that are back in the same step",
+        {**ELEMENT_COLUMNS, "share": (REAL, "Of its customers")},
+        step_rows.momentary,
+        internal={"position": (WHOLE, "Among the loads")},
     ),
     "decisions": ResultTable(
         "Every round of every decision",

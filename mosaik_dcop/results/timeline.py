@@ -18,6 +18,7 @@ Rows = list[Any]
 _REJECTIONS_TOLD = 2
 _ISLANDS_TOLD = 3
 _LOADS_TOLD = 4
+_JOBS_TOLD = 4
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def notable_steps(record: Record) -> list[int]:
     rank[rounds.step[~routine | (rounds.index == 0)]] = 1
     if (rounds.origin == "energy").any():
         rank[record.loads_switched] = 1
-    rank[_violations_begin(record)] = 1
+    rank[_violations_begin(record)] = rank[record.table("repairs").step] = 1
     rank[record.table("switching").step] = 2
     # Trips in consecutive steps count as one event.
     trips = events.step[events.kind == "trip"]
@@ -53,7 +54,7 @@ def tell(record: Record, most: int | None = None) -> list[Moment]:
     if not chosen:
         return []
     rounds = record.table("decisions")
-    tables = {name: record.table(name) for name in ("events", "switching", "islands")}
+    tables = {name: record.table(name) for name in ("events", "switching", "islands", "repairs")}
     tables["rounds"] = rounds.assign(rejected=is_rejected(rounds))
     at: dict[tuple[str, int], Rows] = defaultdict(list)
     for name, table in tables.items():
@@ -72,6 +73,7 @@ def tell(record: Record, most: int | None = None) -> list[Moment]:
                 *_events(at["events", step], at["switching", step]),
                 *_rejections(record, at["rounds", step]),
                 *_decision(at["rounds", step], at["switching", step], *load_changes[step]),
+                *_jobs(record, at["repairs", step], pattern),
                 *_islands(at["islands", step]),
                 *_violations(record.violations(step, 0)),
                 ("served", served[step]),
@@ -119,9 +121,12 @@ def _events(events: Rows, switching: Rows) -> list[Line]:
 
     faults, repairs = texts("fault", "subject"), texts("repair", "subject")
     opened = _operations([row for row in switching if row.cause == "protection"], "s")
+    isolated = f"{wording.listed(texts('isolation', 'subject'))}, by hand"
+    isolated += f"; an operator {opened}" * bool(opened and not faults)
     lines = [
         ("repair", wording.listed(repairs)),
         ("fault", wording.listed(faults) + f"; protection {opened}" * bool(faults and opened)),
+        ("isolated", isolated * bool(texts("isolation"))),
         ("event", wording.listed(texts("event"))),
         *(("trip", text) for text in texts("trip")[:3]),
     ]
@@ -168,7 +173,7 @@ def _load_changes(record: Record, chosen: list[int]) -> dict[int, tuple[str, str
             (loads.table[k], keys[k], loads.name[k]) for k in np.flatnonzero(which)
         )
 
-    changes, before, connected = {}, np.ones(len(loads)), connected_loads(record)
+    changes, before, connected = {}, np.ones(len(loads)), connected_loads(record.grid)
     islands = record.rows("buses", ["island"], steps)
     for step, row in zip(steps, record.rows("loads", ["served_share"], steps), strict=True):
         share, is_live = row["served_share"], next(islands)["island"][loads.bus] >= 0
@@ -206,6 +211,18 @@ def _decision(rounds: Rows, switching: Rows, shed: str, picked_up: str) -> list[
     rounds = [row for row in rounds if row.applied or row.origin != "fallback"]
     notes = dict.fromkeys(row.note for row in rounds if row.note and not row.rejected)
     return [("agents", text), *(("note", note) for note in list(notes)[-2:])]
+
+
+def _jobs(record: Record, jobs: Rows, pattern: str) -> list[Line]:
+    told = []
+    for row in jobs:
+        start, end = (wording.clock(t, pattern) for t in record.as_times(np.r_[row.start, row.end]))
+        told.append(
+            f"{row.crew} repairs {record.incidents[row.event].subject.named} from {start} to {end}"
+        )
+    if len(told) > _JOBS_TOLD + 1:
+        told[_JOBS_TOLD:] = [f"and {len(told) - _JOBS_TOLD} more jobs"]
+    return [("crews", text) for text in told]
 
 
 def _islands(islands: Rows) -> list[Line]:

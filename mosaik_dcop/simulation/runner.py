@@ -133,12 +133,11 @@ async def _run_world(
     scenario: Scenario, backend: Backend, recording: Recording, starters: Starters
 ) -> None:
     config: Any = {"Grid": starters.get("grid", _IN_PROCESS)}
-    parameters = {"net": backend, "settings": scenario.grid_settings()}
+    settings = scenario.grid_settings()
+    parameters: dict[str, Any] = {"net": backend, "settings": settings}
     if "python" not in config["Grid"]:
-        settings = scenario.model_dump(
-            mode="json", include={*vars(parameters["settings"])}, exclude_unset=True, by_alias=True
-        )
-        parameters = {"grid": scenario.grid, "settings": settings}
+        document = settings.model_dump(mode="json", exclude_unset=True, by_alias=True)
+        parameters = {"grid": scenario.grid, "settings": document}
     async with AsyncWorld(
         config, _MOSAIK_CONFIG, time_resolution=scenario.step, cache=False
     ) as world:
@@ -153,7 +152,8 @@ async def _run_world(
 
 
 def _protection_alone(scenario: Scenario, backend: Backend) -> pa.Table:
-    plant = build_plant(scenario, backend)
+    alone = scenario.model_copy(update={"controller": scenario.controller.for_method("none")})
+    plant = build_plant(alone, backend)
     times_s, served = np.arange(scenario.steps) * scenario.step, np.zeros(scenario.steps)
     for step, t_s in enumerate(times_s):
         plant.begin_step(float(t_s))

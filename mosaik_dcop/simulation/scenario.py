@@ -6,7 +6,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -15,13 +15,17 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from mosaik_dcop.errors import InputError, InputWarning
 from mosaik_dcop.methods.settings import ControllerSettings
 from mosaik_dcop.plant.backends.interface import Backend
+from mosaik_dcop.plant.events import resolve_events
+from mosaik_dcop.plant.repairs.crews import Crews
 from mosaik_dcop.plant.settings.events import offset_s
 from mosaik_dcop.plant.settings.grid import GridSettings
+from mosaik_dcop.plant.settings.recovery import RepairSettings
 from mosaik_dcop.readers.bundled import locate
 from mosaik_dcop.readers.documents import read_yaml
 from mosaik_dcop.readers.limits import MAX_STEPS
 from mosaik_dcop.readers.times import Duration
 from mosaik_dcop.readers.validation import validate
+from mosaik_dcop.simulation.failures import FailureRate
 from mosaik_dcop.simulation.storms import StormSettings, draw_faults
 
 _LEAST_DEFAULT_DURATION_S = 3600.0
@@ -29,10 +33,11 @@ _LEAST_DEFAULT_DURATION_S = 3600.0
 
 class Scenario(GridSettings):
     grid: str
-    """`pandapower:FUNCTION`, `simbench:CODE`, or a path from the scenario file, such as that of an
-    OpenDSS master file."""
+    """`pandapower:FUNCTION`, `simbench:CODE`, `bundled:rbts-2`, or a path from the scenario file,
+    such as that of an OpenDSS master file."""
     duration: Annotated[Duration, Field(gt=0)] | None = None
-    """The end is excluded. Default: 1 h, or until one step after the last event or repair."""
+    """The end is excluded. Default: 1 h, or until one step after the last event or repair. With
+    crews, until they are done in any order."""
     step: Annotated[Duration, Field(ge=1e-3)] = 900.0
     """The length of a step."""
     seed: Annotated[int, Field(ge=0)] = 0
@@ -41,6 +46,9 @@ class Scenario(GridSettings):
     """Who decides."""
     storm: StormSettings | None = None
     """Random faults on top of `events`. Each seed draws another storm."""
+    failures: tuple[FailureRate, ...] | None = None
+    """For the command `reliability`: what fails how often. An element may be "*", for all that no
+    entry names."""
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
     """For the command `sweep`: keys as for `--set`, each with a list of values to try."""
 
@@ -77,14 +85,29 @@ class Scenario(GridSettings):
 
     @property
     def steps(self) -> int:
-        duration_s = self.duration or max(
-            [_LEAST_DEFAULT_DURATION_S]
-            + [
-                at_s + (e.repair_after or 0) + self.step
-                for e, at_s in zip(self.events, self.event_offsets_s(), strict=True)
-            ]
-        )
-        return max(math.ceil(duration_s / self.step - 1e-9), 1)
+        return max(math.ceil((self.duration or self._default_duration_s()) / self.step - 1e-9), 1)
+
+    def _default_duration_s(self, trip_s: float = 0.0) -> float:
+        """`trip_s` is the most that a crew needs to reach a job."""
+        manual_s = self.switching.manual_time if self.switching else 0.0
+        ends_s, jobs = [], []
+        for event, at_s in zip(self.events, self.event_offsets_s(), strict=True):
+            seen_s = math.ceil(at_s / self.step - 1e-9) * self.step
+            ends_s.append(at_s + (event.repair_after or 0))
+            if event.repair_takes:
+                jobs.append((seen_s, event.repair_takes + trip_s))
+            elif event.fault and manual_s and not event.repair_after:
+                ends_s.append(seen_s + manual_s)
+        if jobs and self.crews:  # no crew idles while a job waits (Graham 1966)
+            seen_s, longest_s = map(max, zip(*jobs, strict=True))
+            others_s = sum(work_s for _, work_s in jobs) - longest_s
+            ends_s.append(seen_s + others_s / len(self.crews) + longest_s)
+        return max(_LEAST_DEFAULT_DURATION_S, max(ends_s, default=-math.inf) + self.step)
+
+    def _keys_for_crews(self) -> Iterator[str]:
+        yield from super()._keys_for_crews()
+        if self.storm and self.storm.repair_takes:
+            yield "storm.repair_takes"
 
     def event_offsets_s(self) -> list[float]:
         return [
@@ -96,13 +119,24 @@ class Scenario(GridSettings):
         drawn: dict[str, Any] = {"storm": None}
         if self.forecast and self.forecast.seed is None:
             drawn["forecast"] = self.forecast.model_copy(update={"seed": self.seed})
-        if self.storm is None:
-            return self.model_copy(update=drawn)
         try:
-            faults = draw_faults(self.storm, backend, self.seed)
+            if self.storm:
+                drawn["events"] = (*self.events, *draw_faults(self.storm, backend, self.seed))
+            return self.model_copy(update=drawn)._with_time_to_travel(backend, not self.storm)
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from None
-        return self.model_copy(update=drawn | {"events": (*self.events, *faults)})
+
+    def _with_time_to_travel(self, backend: Backend, has_all_faults: bool) -> Self:
+        needs_time = self.duration is None and any(crew.s_per_km for crew in self.crews or ())
+        may_warn = has_all_faults and self.repairs and self.repairs.order
+        if not (needs_time or may_warn):
+            return self
+        grid = backend.build(self.grid_settings(), self.step)
+        crews = Crews(grid, backend, resolve_events(self, grid.model))
+        if may_warn:
+            crews.warn_of_idle_entries()
+        duration_s = self.duration or self._default_duration_s(crews.longest_trip_s())
+        return self.model_copy(update={"duration": duration_s})
 
     @property
     def variant_count(self) -> int:
@@ -121,9 +155,13 @@ class Scenario(GridSettings):
         return self.model_dump(mode="json", exclude_none=True, by_alias=True)
 
     def grid_settings(self) -> GridSettings:
-        return GridSettings.model_construct(
-            **{key: getattr(self, key) for key in GridSettings.model_fields}
-        )
+        """The plant's keys. Its crews are told if the method closes no ties."""
+        keys = {key: getattr(self, key) for key in GridSettings.model_fields}
+        repairs = self.repairs or RepairSettings()
+        never_switches = self.controller.method in ("none", "dispatch")
+        if self.crews and never_switches and repairs.ties_and_islands is None:
+            keys["repairs"] = repairs.model_copy(update={"ties_and_islands": False})
+        return GridSettings.model_construct(**keys)
 
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario

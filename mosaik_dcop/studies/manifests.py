@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from mosaik_dcop.errors import InputError
 
-Kind = Literal["sweep", "comparison", "stability-test", "reproduction"]
+Kind = Literal["sweep", "comparison", "stability-test", "reproduction", "reliability"]
 FORMAT_VERSION = 1
 
 

@@ -7,7 +7,7 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -90,7 +90,25 @@ class Graph:
 
         Lengths are positive, and infinite for an edge that cannot be used.
         """
-        from scipy.sparse import coo_array, csgraph
+        from scipy.sparse import csgraph
+
+        matrix, edge_between = self._lengths(length)
+        distance, parent, root = csgraph.dijkstra(
+            matrix, indices=roots, min_only=True, return_predecessors=True
+        )
+        order = np.argsort(distance)[: np.isfinite(distance).sum()].tolist()
+        edges = [edge_between.get((above, node), -1) for node, above in enumerate(parent.tolist())]
+        return Trees(order, *np.maximum([root, parent, edges], -1))
+
+    def distances(self, starts: list[int], length: np.ndarray) -> np.ndarray:
+        """[start, node]: the shortest way by the edges' `length`; infinite where there is none."""
+        from scipy.sparse import csgraph
+
+        return csgraph.dijkstra(self._lengths(length)[0], indices=starts)
+
+    def _lengths(self, length: np.ndarray) -> tuple[Any, dict[tuple[int, int], int]]:
+        """As a sparse matrix; and by pair of nodes, the shortest edge between them."""
+        from scipy.sparse import coo_array
 
         edge_between = {}
         for edge in np.argsort(-length, kind="stable")[np.isinf(length).sum() :].tolist():
@@ -98,12 +116,18 @@ class Graph:
             edge_between[one, other] = edge_between[other, one] = edge  # the shortest one stays
         ends = np.array([*edge_between], np.int32).reshape(-1, 2).T
         matrix = coo_array((length[[*edge_between.values()]], tuple(ends)), (self.count,) * 2)
-        distance, parent, root = csgraph.dijkstra(
-            matrix.tocsr(), indices=roots, min_only=True, return_predecessors=True
-        )
-        order = np.argsort(distance)[: np.isfinite(distance).sum()].tolist()
-        edges = [edge_between.get((above, node), -1) for node, above in enumerate(parent.tolist())]
-        return Trees(order, *np.maximum([root, parent, edges], -1))
+        return matrix.tocsr(), edge_between
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """Each NaN gets the mean of its neighbours, outwards from the nodes that have a value."""
+        values = values.copy()
+        known = deque(np.flatnonzero(np.isfinite(values)).tolist())
+        while known:
+            for node, _ in self.adjacent[known.popleft()]:
+                if not np.isfinite(values[node]):
+                    values[node] = np.nanmean(values[[far for far, _ in self.adjacent[node]]])
+                    known.append(node)
+        return np.where(np.isfinite(values), values, np.nanmean(values))
 
     def bridges(self) -> np.ndarray:
         """Per edge, whether it lies on no loop."""

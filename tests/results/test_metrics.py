@@ -117,6 +117,6 @@ def test_partial_shedding_counts_as_if_four_customers_were_followed_one_by_one(c
         for is_out, steps in itertools.groupby(count > customer for count in cut_off):
             expected[len(list(steps))] += is_out / 4
     found = np.zeros(13)
-    for share, steps in service._interruptions(dict(enumerate(np.array([*cut_off, 0]) / 4))):
+    for share, steps in service._interruptions(enumerate(np.array([*cut_off, 0]) / 4)):
         found[steps] += share
     assert found == pytest.approx(expected)

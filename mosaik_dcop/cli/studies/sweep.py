@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mosaik_dcop.cli.options import ScenarioArgument, SetOption, parse_settings
+from mosaik_dcop.cli.options import ScenarioArgument, SchedulerOption, SetOption, parse_settings
 from mosaik_dcop.cli.printing import progress_callback, show, show_frame, show_title
 from mosaik_dcop.errors import MosaikDcopError
 
@@ -37,9 +37,7 @@ def sweep(
     workers: Annotated[
         int | None, typer.Option(help="Local processes. Default: one per core.")
     ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="An existing dask cluster instead.")
-    ] = None,
+    scheduler: SchedulerOption = None,
     settings: SetOption = None,
     force: Annotated[bool, typer.Option("--force", help="Start anew, and do not resume.")] = False,
 ) -> None:

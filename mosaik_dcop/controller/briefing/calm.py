@@ -43,6 +43,13 @@ class Calm:
         was_held &= ~planned[loads.bus]
         return bool((was_held & (since_s >= 0) & (since_s < self._model.step_s)).any())
 
+    def will_release(self, seen: Observation | None) -> bool:
+        """Whether a load's least time runs on after the step that is spent in this state."""
+        if not self._has_times or seen is None or seen.conditions.healthy:
+            return False
+        is_switched = (served_share(self._model, seen) > 0) != self._is_on
+        return bool((is_switched | self._is_held(seen)).any())
+
     def priority(self, seen: Observation, is_new_grid: bool) -> np.ndarray:
         """The priorities by which to plan. A load that is held on comes just after the first."""
         priority = self._model.loads.priority

@@ -48,7 +48,7 @@ class SourceData:
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """What a random storm can hit."""
+    """What can fail, and how long the lines are."""
 
     lines: Elements
     line_length_km: np.ndarray
@@ -151,6 +151,14 @@ class Grid(ABC):
     def coordinates(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """As x + iy: each bus's place or NaN, and by branch the points along its route."""
         return np.full(len(self.model.buses), np.nan, complex), {}
+
+    def breakers(self) -> np.ndarray:
+        """Per switch, whether the user's grid has it as a breaker or a fuse."""
+        return np.zeros(len(self.model.switches), bool)
+
+    def line_types(self) -> tuple[str, ...]:
+        """Per line, "ol" if it is overhead and "cs" for a cable; else the grid does not say."""
+        return ("",) * len(self.tables["line"])
 
     def shapes(self) -> tuple[Profiles, ...]:
         """Time series that are part of the user's grid. A scenario's profiles override them."""

@@ -74,17 +74,21 @@ class Energy:
         low_mw, high_mw = self._range_mw()
         return not (p_mw < low_mw[source] or p_mw > high_mw[source])
 
-    def after(self, seen: Observation) -> np.ndarray:
-        """What the sources hold at the end of a step that is spent in this state."""
+    def lasting_mw(self, span_s: float) -> np.ndarray:
+        """The power that each source's fuel or charge would give for so long."""
+        return self._content_mwh() * self._efficiency / (span_s / 3600)
+
+    def after(self, seen: Observation, steps: float = 1.0) -> np.ndarray:
+        """What the sources hold after so many steps in this state."""
         if not self.binds:
             return self.stored_mwh
-        made_mwh = np.nan_to_num(seen.flow.source_mva.real) * self._hours
+        made_mwh = np.nan_to_num(seen.flow.source_mva.real) * self._hours * steps
         charged_mwh = np.maximum(-made_mwh, 0) * self._efficiency * self._recharges
         stored_mwh = self.stored_mwh + charged_mwh - np.maximum(made_mwh, 0) / self._efficiency
         return np.clip(stored_mwh, 0, self.capacity_mwh)  # the power flow has a tolerance
 
-    def advance(self, seen: Observation) -> list[StepEvent]:
-        """Advance by one step in this state, and report the sources that run out.
+    def advance(self, seen: Observation, steps: float = 1.0) -> list[StepEvent]:
+        """Advance by so many steps in this state, and report the sources that run out.
 
         A source that cannot keep its output for another step gets one last step at reduced power.
         If little is left then, it counts as empty, so that the dregs do not keep it running. An
@@ -93,7 +97,7 @@ class Energy:
         if not self.binds:
             return []
         made_mw, was_empty = np.nan_to_num(seen.flow.source_mva.real), self._empty
-        before_mwh, self.stored_mwh = self.stored_mwh, self.after(seen)
+        before_mwh, self.stored_mwh = self.stored_mwh, self.after(seen, steps)
         has_charged = self.stored_mwh > before_mwh
         is_spent = self._running_out & (self._content_mwh() < _DREGS_SHARE * self.capacity_mwh)
         self._empty = ((was_empty | is_spent) & ~has_charged) | self._holds_nothing()

@@ -1,7 +1,7 @@
 """The time until the repair, period by period, for the agents' energy plan."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,8 @@ from mosaik_dcop.plant.conditions import ConditionReader
 from mosaik_dcop.plant.events import FAULTS, Incident
 from mosaik_dcop.plant.forecast.beliefs import Beliefs
 from mosaik_dcop.plant.forecast.periods import sample_horizon
-from mosaik_dcop.plant.protection.zones import Damage
-from mosaik_dcop.protocol import Conditions, Outlook
+from mosaik_dcop.plant.protection.switchgear import Switchgear
+from mosaik_dcop.protocol import Conditions, Outlook, Plan
 
 
 def look_ahead(
@@ -21,7 +21,8 @@ def look_ahead(
     beliefs: Beliefs,
     now: Conditions,
     incidents: Sequence[Incident],
-    assess: Callable[[Sequence[Incident]], Damage],
+    switchgear: Switchgear,
+    standing: Plan,
 ) -> Outlook:
     """The first period is the present step, as measured. No further fault is foreseen."""
     model, start = grid.model, grid.settings.start
@@ -29,8 +30,9 @@ def look_ahead(
     def steps_to(t_s: float) -> float:
         return t_s if math.isinf(t_s) else max(math.ceil((t_s - now.t_s) / model.step_s - 1e-9), 1)
 
-    repairs = sorted({steps_to(each.until_s) for each in incidents if each.kind in FAULTS})
-    known = [int(each) for each in repairs if each < math.inf]
+    repairs = {steps_to(each.until_s) for each in incidents if each.kind in FAULTS}
+    changes = repairs | {*map(steps_to, switchgear.release_times_s())}
+    known = sorted(int(each) for each in changes if each < math.inf and each <= max(repairs))
     steps = max(known, default=1)
     has_grid = grid.set_points["ext_grid", "in_service"].any()
     if math.isinf(now.repair_expected_s) or not has_grid:
@@ -40,8 +42,12 @@ def look_ahead(
     first_steps = sampling.steps[sampling.starts]
     repaired, epoch = np.unique(np.searchsorted(known, first_steps, "right"), return_inverse=True)
     damages = [
-        assess([each for each in incidents if steps_to(each.until_s) > [0, *known][count]])
-        for count in repaired
+        switchgear.assess(
+            [each for each in incidents if steps_to(each.until_s) > ahead],
+            standing,
+            now.t_s + ahead * model.step_s,
+        )
+        for ahead in np.array([0, *known])[repaired].tolist()
     ]
 
     def by_period(field: str) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mosaik_dcop.plant.events import Incident
+from mosaik_dcop.plant.events import FAULTS, Incident
 from mosaik_dcop.protocol import End, GridModel, Plan, source_buses
 
 FREE = -1
@@ -42,35 +42,43 @@ class Protection:
         for switch, branch in enumerate(switches.branch.tolist()):
             self._switches_on[branch].append(switch)
 
-    def assess(self, incidents: Sequence[Incident], standing: Plan) -> Damage:
-        """The damage from these incidents. A switch that sticks keeps its state in `standing`."""
-        model = self._model
+    def assess(
+        self,
+        incidents: Sequence[Incident],
+        standing: Plan,
+        stopped_by: Mapping[Incident, np.ndarray] | None = None,
+    ) -> Damage:
+        """The damage from these incidents. A switch that sticks keeps its state in `standing`.
+
+        Any other switch stops a fault, unless `stopped_by` says which do.
+        """
+        model, stopped_by = self._model, stopped_by or {}
         forced = {
             "switch": np.full(len(model.switches), FREE),
             "load": np.full(len(model.loads), FREE),
         }
         present = {"switch": standing.switch_closed, "load": standing.load_share > 0}
-        hit = {
-            "bus": np.zeros(len(model.buses), bool),
-            "branch": np.zeros(len(model.branches), bool),
-            "source": np.zeros(len(model.sources), bool),
-        }
-        for incident in incidents:
+        for incident in (each for each in incidents if each.kind in forced):
             at = list(incident.positions)
-            if incident.kind in hit:
-                hit[incident.kind][at] = True
-            elif incident.kind in forced:
-                state = present[incident.kind][at] if incident.value is None else incident.value
-                forced[incident.kind][at] = self._stuck_at.setdefault(incident, np.array(state))
-        faults = [incident for incident in incidents if incident.kind in hit]
+            state = present[incident.kind][at] if incident.value is None else incident.value
+            forced[incident.kind][at] = self._stuck_at.setdefault(incident, np.array(state))
+        faults = [incident for incident in incidents if incident.kind in FAULTS]
         misplaced = (forced["switch"] == ~model.normal.switch_closed).any() or 0 in forced["load"]
-        branch_faulted = hit["branch"] & model.branches.in_service
-        self._spread(hit["bus"], branch_faulted, forced["switch"])
+        isolated, can_open = (
+            [each for each in faults if each not in stopped_by],
+            forced["switch"] != 1,
+        )
+        bus_faulted, branch_faulted = self._spread(isolated, can_open, forced["switch"])
+        for fault, stops in stopped_by.items():
+            stops = (stops & can_open) | (forced["switch"] == 0)
+            buses, branches = self._spread([fault], stops, forced["switch"])
+            bus_faulted, branch_faulted = bus_faulted | buses, branch_faulted | branches
         return Damage(
-            bus_faulted=hit["bus"],
+            bus_faulted=bus_faulted,
             branch_faulted=branch_faulted,
-            branch_broken=hit["branch"],
-            source_failed=hit["source"] | hit["bus"][source_buses(model)],
+            branch_broken=_hit(faults, "branch", len(model.branches)),
+            source_failed=_hit(faults, "source", len(model.sources))
+            | bus_faulted[source_buses(model)],
             switch_forced=forced["switch"],
             load_forced=forced["load"],
             healthy=not (faults or misplaced),
@@ -79,18 +87,18 @@ class Protection:
         )
 
     def _spread(
-        self, bus_faulted: np.ndarray, branch_faulted: np.ndarray, forced: np.ndarray
-    ) -> None:
-        """Grow the faults up to the nearest switches that can open, and hold those open."""
+        self, faults: Sequence[Incident], stops: np.ndarray, forced: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The buses and branches up to the nearest switches of `stops`, which are held open."""
         branches, switches = self._model.branches, self._model.switches
+        bus_faulted = _hit(faults, "bus", len(self._model.buses))
+        branch_faulted = _hit(faults, "branch", len(branches)) & branches.in_service
         buses, broken = (np.flatnonzero(each).tolist() for each in (bus_faulted, branch_faulted))
         terminals = [terminal for bus in buses for terminal in self._terminals_at[bus]]
         terminals += [(branch, end) for branch in broken for end in (End.FROM, End.TO)]
         while terminals:
             branch, end = terminals.pop()
-            here = [
-                s for s in self._switches_on[branch] if switches.end[s] & end and forced[s] != 1
-            ]
+            here = [s for s in self._switches_on[branch] if switches.end[s] & end and stops[s]]
             if here:
                 forced[min(here, key=lambda switch: forced[switch] == FREE)] = 0
                 continue
@@ -101,3 +109,10 @@ class Protection:
             if not branch_faulted[branch]:
                 branch_faulted[branch] = True
                 terminals += [(branch, End.FROM), (branch, End.TO)]
+        return bus_faulted, branch_faulted
+
+
+def _hit(faults: Sequence[Incident], kind: str, count: int) -> np.ndarray:
+    hit = np.zeros(count, bool)
+    hit[[at for fault in faults if fault.kind == kind for at in fault.positions]] = True
+    return hit

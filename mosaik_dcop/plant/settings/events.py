@@ -2,9 +2,9 @@
 
 import re
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainSerializer, field_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.plant.settings.common import NonNegative, OneOf, Reference
@@ -74,10 +74,38 @@ def _write_moment(moment: float | datetime) -> float | str:
     return moment.isoformat() if isinstance(moment, datetime) else moment
 
 
+def _read_moment(value: Any) -> float | datetime:
+    text = str(value).strip()
+    if re.fullmatch(r"\d{1,2}:\d\d(:\d\d)?", text):
+        raise ValueError(
+            f"'{text}' could be a time of day or an offset; "
+            "write an offset such as 1h30min, or a date with the time"
+        )
+    try:
+        return parse_duration_s(value)
+    except ValueError as no_offset:
+        try:
+            return parse_timestamp(value)
+        except ValueError as no_timestamp:
+            # One complaint, about what the writer seems to have meant.
+            if re.fullmatch(r"(?i)([\d.,]+ ?(?![ap]m)[^\W\d]+ ?)+", text):
+                raise no_offset from None
+            if len(re.findall(r"\d+", text)) > 2:
+                raise no_timestamp from None
+    raise ValueError("write an offset such as 15min, or a timestamp such as 2026-06-01 08:00.")
+
+
+Moment = Annotated[
+    float | datetime,
+    PlainValidator(_read_moment, json_schema_input_type=str | float),
+    PlainSerializer(_write_moment, when_used="json"),
+]
+
+
 class Event(OneOf):
     choices = ("fault", "scale_load", "stuck", "agent_down", "link_down")
 
-    at: Annotated[float | datetime, PlainSerializer(_write_moment, when_used="json")]
+    at: Moment
     """An offset from the start, or a timestamp."""
     fault: Fault | None = None
     """What fails."""
@@ -91,25 +119,13 @@ class Event(OneOf):
     """A communication link that fails."""
     repair_after: Annotated[Duration, Field(gt=0)] | None = None
     """When the event is undone. Default: never."""
+    repair_takes: Annotated[Duration, Field(gt=0)] | None = None
+    """In place of `repair_after`: the fault lasts until one of the `crews` has worked so long."""
 
-    @field_validator("at", mode="plain", json_schema_input_type=str | float)
-    @classmethod
-    def _read_moment(cls, value: Any) -> float | datetime:
-        text = str(value).strip()
-        if re.fullmatch(r"\d{1,2}:\d\d(:\d\d)?", text):
-            raise ValueError(
-                f"'{text}' could be a time of day or an offset; "
-                "write an offset such as 1h30min, or a date with the time"
-            )
-        try:
-            return parse_duration_s(value)
-        except ValueError as no_offset:
-            try:
-                return parse_timestamp(value)
-            except ValueError as no_timestamp:
-                # One complaint, about what the writer seems to have meant.
-                if re.fullmatch(r"(?i)([\d.,]+ ?(?![ap]m)[^\W\d]+ ?)+", text):
-                    raise no_offset from None
-                if len(re.findall(r"\d+", text)) > 2:
-                    raise no_timestamp from None
-        raise ValueError("write an offset such as 15min, or a timestamp such as 2026-06-01 08:00.")
+    @model_validator(mode="after")
+    def _has_one_repair(self) -> Self:
+        if self.repair_takes and self.repair_after:
+            raise ValueError("give repair_after or repair_takes, not both")
+        if self.repair_takes and not self.fault:
+            raise ValueError(f"repair_takes is for a fault; give {self.choice[0]} a repair_after")
+        return self

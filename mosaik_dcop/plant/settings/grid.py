@@ -1,16 +1,18 @@
 """All scenario keys that describe the grid."""
 
 import warnings
+from collections.abc import Iterator
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
 from mosaik_dcop.errors import InputWarning
 from mosaik_dcop.plant.forecast.settings import ForecastSettings
 from mosaik_dcop.plant.frequency.settings import ColdLoad, FrequencySettings
 from mosaik_dcop.plant.settings.events import Event
 from mosaik_dcop.plant.settings.limits import LimitSettings
+from mosaik_dcop.plant.settings.recovery import Crew, RepairSettings, SwitchingSettings
 from mosaik_dcop.plant.settings.units import InfeedEntry, LoadEntry, SourceEntry
 from mosaik_dcop.readers.profiles import ProfileFile
 from mosaik_dcop.readers.times import Timestamp
@@ -37,6 +39,12 @@ class GridSettings(Section):
     else its `daily` one."""
     events: tuple[Event, ...] = ()
     """Faults and other events."""
+    switching: SwitchingSettings | None = None
+    """Breakers clear faults, and only remote switches move at once. Without it, all do."""
+    crews: tuple[Crew, ...] | None = None
+    """They repair the faults that have `repair_takes`, each one at a time."""
+    repairs: RepairSettings | None = None
+    """How the crews' order is chosen."""
     frequency: FrequencySettings | None = None
     """Makes frequency limits bind, and arms the relays. Without it, frequency is only reported."""
     cold_load: ColdLoad | None = None
@@ -50,6 +58,22 @@ class GridSettings(Section):
     @classmethod
     def _name_is_enough(cls, value: Any) -> Any:
         return {"file": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _has_crews_for_its_jobs(self) -> Self:
+        names = [crew.name for crew in self.crews or ()]
+        if twice := [name for k, name in enumerate(names) if name in names[:k]]:
+            raise ValueError(f"crews: two are named '{twice[0]}'")
+        if not names and (key := next(self._keys_for_crews(), None)):
+            raise ValueError(f"{key} needs a crew; add one, as in crews: [{{name: north}}]")
+        return self
+
+    def _keys_for_crews(self) -> Iterator[str]:
+        yield from (
+            f"events[{k}].repair_takes" for k, e in enumerate(self.events) if e.repair_takes
+        )
+        if self.repairs:
+            yield "repairs"
 
 
 def warn_of_idle_keys(settings: GridSettings, step_s: float, has_phases: bool) -> None:
@@ -65,6 +89,13 @@ def warn_of_idle_keys(settings: GridSettings, step_s: float, has_phases: bool) -
     ]
     if (forecast.infeed_margin or forecast.demand_margin) and not settings.ration_energy:
         causes.append("the margins under forecast have no effect without ration_energy")
+    hours_s = {f"events[{k}].repair_takes": e.repair_takes for k, e in enumerate(settings.events)}
+    hours_s["switching.manual_time"] = settings.switching.manual_time if settings.switching else 0
+    causes += [
+        f"{key} is {seconds:g} s. Give a unit, as in '{seconds:g}h'"
+        for key, seconds in hours_s.items()
+        if seconds and seconds < min(step_s, 60)
+    ][:1]
     if settings.limits.max_unbalance_percent and not has_phases:
         causes.append("limits.max_unbalance_percent has no effect on a balanced grid")
     if settings.load_shapes and not has_phases:

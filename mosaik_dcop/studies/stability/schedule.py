@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mosaik_dcop.controller.controller import Controller
 from mosaik_dcop.methods.dispatch.loop.settings import DispatchSettings
 from mosaik_dcop.plant.frequency.islands import StepDynamics
 from mosaik_dcop.plant.plant import Plant
+from mosaik_dcop.simulation.loop import decide
 from mosaik_dcop.simulation.scenario import Scenario
 
 
@@ -70,15 +71,8 @@ class Schedule:
 
     def _decide(self, controller: Controller) -> bool:
         """One step's rounds, and whether they end in a new plan."""
-        plant = self.plant
-        command = controller.respond(plant.observe())
-        while command is not None and command.decision is None:
-            seen, forecast = plant.observe(command.plan), plant.forecast(command.forecast_s)
-            command = controller.respond(replace(seen, round=command.round, forecast=forecast))
-        if command is None or command.plan is None:
-            return False
-        plant.apply(command.plan)
-        return True
+        command = decide(self.plant, controller, self.plant.observe())
+        return command is not None and command.plan is not None
 
     def _trips(self) -> tuple[str, ...]:
         """The step's trips in words, if they took a load or a source out of the plan."""

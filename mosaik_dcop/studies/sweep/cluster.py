@@ -21,7 +21,7 @@ try:
     import distributed
 except ImportError:
     raise InputError(
-        "a sweep needs dask.distributed. Install mosaik-dcop with its extra 'cluster', "
+        "workers need dask.distributed. Install mosaik-dcop with its extra 'cluster', "
         "as in: pip install '.[cluster]'"
     ) from None
 

@@ -1,17 +1,18 @@
 """One run of a sweep, as a worker does it with no disk in common with the client."""
 
+import contextlib
 import hashlib
 import json
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mosaik_dcop.controller.registry import BUILT_IN, method_class, register_method
-from mosaik_dcop.errors import InputWarning
+from mosaik_dcop.errors import InputError, InputWarning
 from mosaik_dcop.methods.settings import check_keys_are_read
 from mosaik_dcop.plant.backends.interface import Backend
 from mosaik_dcop.plant.backends.registry import DEFAULT_MODULE
@@ -43,6 +44,28 @@ class WorkerInputs:
     def seed(self, run: int) -> int:
         return self.variants[0].seed * MOST_RUNS + run // len(self.variants)
 
+    def at_hand(self, variant: int, scratch: Path) -> Scenario:
+        """A variant whose methods are registered here, and whose files are in `scratch`."""
+        for name, method in self.own_methods.items():
+            register_method(name, method)
+        scenario = self.variants[variant]
+
+        def copied(spec: ProfileFile | None, stem: str) -> ProfileFile | None:
+            if spec is None or spec.file not in self.profiles:
+                return spec
+            copy = scratch / f"{stem}{''.join(Path(spec.file).suffixes)}"
+            copy.write_bytes(self.profiles[spec.file])
+            return spec.model_copy(update={"file": str(copy)})
+
+        changes: dict[str, Any] = {
+            "controller": scenario.controller.for_method(scenario.controller.method),
+            "profiles": copied(scenario.profiles, "profiles"),
+        }
+        if forecast := scenario.forecast:
+            believed = copied(forecast.profiles, "forecast")
+            changes["forecast"] = forecast.model_copy(update={"profiles": believed})
+        return scenario.model_copy(update=changes)
+
     def fingerprint(self) -> str:
         digest = hashlib.sha256(json.dumps([each.document() for each in self.variants]).encode())
         for backend in self.backends.values():
@@ -52,14 +75,23 @@ class WorkerInputs:
         return digest.hexdigest()
 
 
-def gather_inputs(variants: list[Scenario]) -> WorkerInputs:
+def check_workers(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and scheduler:
+        raise InputError("give workers or a scheduler, not both: a cluster has its own workers")
+    if workers is not None and workers < 1:
+        raise InputError(f"workers: {workers} is too few; give 1 or more")
+
+
+def gather_inputs(
+    variants: list[Scenario], loaded: dict[str, Backend] | None = None
+) -> WorkerInputs:
     """Read every file once, and refuse here what would fail in every run."""
     from mosaik_dcop.controller.controller import Controller
     from mosaik_dcop.simulation.runner import blaming, build_plant, load_grid
 
     with blaming(variants[0]):
         check_keys_are_read([scenario.controller for scenario in variants])
-    inputs = WorkerInputs(variants, {}, {}, {})
+    inputs = WorkerInputs(variants, dict(loaded or {}), {}, {})
     for scenario in variants:
         if scenario.grid not in inputs.backends:
             inputs.backends[scenario.grid] = load_grid(scenario)
@@ -79,15 +111,22 @@ def failure(inputs: WorkerInputs, run: int, error: str) -> Entry:
     return {"run": run, "seed": inputs.seed(run), "error": error}
 
 
+@contextlib.contextmanager
+def as_worker() -> Iterator[Path]:
+    """One job's turn in this process, with a folder for its files."""
+    with (
+        _ONE_AT_A_TIME,
+        tempfile.TemporaryDirectory(prefix="mosaik-dcop-") as scratch,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", InputWarning)  # the client has shown them once
+        yield Path(scratch)
+
+
 def do_run(inputs: WorkerInputs, run: int) -> Entry:
     try:
-        with (
-            _ONE_AT_A_TIME,
-            tempfile.TemporaryDirectory(prefix="mosaik-dcop-") as scratch,
-            warnings.catch_warnings(),
-        ):
-            warnings.simplefilter("ignore", InputWarning)  # the client has shown them once
-            found = _metrics_of(_simulate(inputs, run, Path(scratch)))
+        with as_worker() as scratch:
+            found = _metrics_of(_simulate(inputs, run, scratch))
     except Exception as error:  # whatever ends one run, the others go on
         return failure(inputs, run, f"{type(error).__name__}: {error}")
     return {"run": run, "seed": inputs.seed(run), "error": "", **found}
@@ -96,27 +135,9 @@ def do_run(inputs: WorkerInputs, run: int) -> Entry:
 def _simulate(inputs: WorkerInputs, run: int, scratch: Path) -> Record:
     from mosaik_dcop.simulation.runner import run_scenario
 
-    for name, method in inputs.own_methods.items():
-        register_method(name, method)
-    scenario = inputs.variants[run % len(inputs.variants)]
-
-    def copied(spec: ProfileFile | None, stem: str) -> ProfileFile | None:
-        if spec is None or spec.file not in inputs.profiles:
-            return spec
-        copy = scratch / f"{stem}{''.join(Path(spec.file).suffixes)}"
-        copy.write_bytes(inputs.profiles[spec.file])
-        return spec.model_copy(update={"file": str(copy)})
-
-    changes: dict[str, Any] = {
-        "seed": inputs.seed(run),
-        "controller": scenario.controller.for_method(scenario.controller.method),
-        "profiles": copied(scenario.profiles, "profiles"),
-    }
-    if forecast := scenario.forecast:
-        believed = copied(forecast.profiles, "forecast")
-        changes["forecast"] = forecast.model_copy(update={"profiles": believed})
+    scenario = inputs.at_hand(run % len(inputs.variants), scratch)
     backend = inputs.backends[scenario.grid]
-    scenario = scenario.model_copy(update=changes).with_storm_drawn(backend)
+    scenario = scenario.model_copy(update={"seed": inputs.seed(run)}).with_storm_drawn(backend)
     run_scenario(scenario, scratch / "run", backend=backend, baseline=False)
     return Record(scratch / "run", backend)
 

@@ -20,7 +20,14 @@ from mosaik_dcop.simulation.scenario import Scenario, ScenarioLike, load_scenari
 from mosaik_dcop.studies.manifests import earlier_manifest, read_manifest
 from mosaik_dcop.studies.sweep import risk
 from mosaik_dcop.studies.sweep.folder import Entry, append_entry, begin_sweep, read_entries
-from mosaik_dcop.studies.sweep.runs import MOST_RUNS, WORKER_MODULES, do_run, failure, gather_inputs
+from mosaik_dcop.studies.sweep.runs import (
+    MOST_RUNS,
+    WORKER_MODULES,
+    check_workers,
+    do_run,
+    failure,
+    gather_inputs,
+)
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go
@@ -216,7 +223,8 @@ def sweep(
         MosaikDcopError: The connection to the scheduler was lost.
     """
     checked, folder = load_scenario(scenario, overrides), Path(out)
-    _check_request(checked.variant_count, runs, workers, scheduler)
+    _check_runs(checked.variant_count, runs)
+    check_workers(workers, scheduler)
     earlier_manifest(folder, "sweep", may_exist=True)  # an earlier sweep is resumed
 
     from mosaik_dcop.studies.sweep.cluster import import_ahead, run_jobs
@@ -259,16 +267,12 @@ def sweep(
     return outcome
 
 
-def _check_request(variants: int, runs: int, workers: int | None, scheduler: str | None) -> None:
+def _check_runs(variants: int, runs: int) -> None:
     if not 1 <= runs * variants <= MOST_RUNS:
         raise InputError(
             f"runs: {runs:,} for each of {variants:,} variants; "
             f"a sweep has 1 to {MOST_RUNS:,} in all"
         )
-    if workers is not None and scheduler:
-        raise InputError("give workers or a scheduler, not both: a cluster has its own workers")
-    if workers is not None and workers < 1:
-        raise InputError(f"workers: {workers} is too few; give 1 or more")
 
 
 def _draws_by_seed(scenario: Scenario) -> bool:

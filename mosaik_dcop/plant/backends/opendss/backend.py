@@ -67,6 +67,9 @@ class FeederGrid(Grid):
         places = circuit.script.coordinates
         return np.array([places.get(bus, np.nan) for bus in circuit.buses], complex), {}
 
+    def breakers(self) -> np.ndarray:
+        return np.isin(self.model.switches.branch, self.roles.circuit.protected_banks)
+
     def shapes(self) -> tuple[Profiles, ...]:
         followers, settings = self.roles.circuit.followers, self.settings
         units = self.feeder.units
@@ -127,7 +130,7 @@ class FeederBackend(Backend):
 
     def build(self, settings: GridSettings, step_s: float) -> FeederGrid:
         feeder, circuit = self.with_scenario_rows(settings), self.circuit
-        switches = reading.read_switches(circuit, settings.switches == "every-line")
+        switches = reading.read_switches(circuit, settings)
         tables, rows = feeder.tables | {"switch": switches}, feeder.units
         branches, percent_per_ka = reading.read_branches(circuit, [tables[t] for t in TABLES])
         assembly.mark_regulators(branches, settings)

@@ -10,6 +10,7 @@ from mosaik_dcop.plant.backends.opendss.circuit.compilation import Circuit
 from mosaik_dcop.plant.backends.opendss.circuit.controls import TapChanger
 from mosaik_dcop.plant.backends.opendss.circuit.units import PowerUnit
 from mosaik_dcop.plant.backends.opendss.roles import Roles
+from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.protocol import Branches, Buses, Controls, Elements, End, Source, Switches
 from mosaik_dcop.topology.phases import Phases
 
@@ -79,13 +80,15 @@ def read_branches(circuit: Circuit, tables: Sequence[Elements]) -> tuple[Branche
     return branches, 100 / np.reshape(rated_ka, (-1, 2))
 
 
-def read_switches(circuit: Circuit, every_line: bool) -> Switches:
+def read_switches(circuit: Circuit, settings: GridSettings) -> Switches:
     """A switch has its line's name. A long line that is open at one end has one for each end."""
     lines = [(k, bank) for k, bank in enumerate(circuit.banks) if bank.table == "line"]
     is_stated = [all(part.is_switch for part in bank.parts) for _, bank in lines]
+    every_line = settings.switches == "every-line" or not any(is_stated)
+    breakers = circuit.protected_banks if settings.switching else ()
     found: list[tuple[str, int, int, bool]] = []
     for (branch, bank), is_switch in zip(lines, is_stated, strict=True):
-        is_switched = is_switch or every_line or not any(is_stated)
+        is_switched = is_switch or every_line or branch in breakers
         if bank.open_ends in (End.FROM, End.TO) and not is_switch:
             found.append((bank.name, branch, bank.open_ends, False))
             found += [(f"{bank.name}/2", branch, End.BOTH - bank.open_ends, True)] * is_switched

@@ -20,7 +20,7 @@ from mosaik_dcop.protocol import Elements, End, Observation
 class SharedFeeder(SharedGrid):
     def __init__(self, feeder: FeederBackend) -> None:
         self._feeder, self._circuit = feeder, feeder.circuit
-        self._switches = read_switches(feeder.circuit, every_line=False)
+        self._switches = read_switches(feeder.circuit, GridSettings())
 
     def hand_out(self, as_text: bool) -> str:
         return "\n".join(("clear", *self._circuit.script.commands, ""))
@@ -49,7 +49,7 @@ class SharedFeeder(SharedGrid):
 
     def add_scenario_rows(self, settings: GridSettings) -> None:
         self._feeder = self._feeder.with_scenario_rows(settings)
-        self._switches = read_switches(self._circuit, settings.switches == "every-line")
+        self._switches = read_switches(self._circuit, settings)
 
     def add_gen(self, bus: int) -> int:
         if bus not in self.rows("bus").index:

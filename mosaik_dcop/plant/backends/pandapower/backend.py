@@ -84,6 +84,16 @@ class PandapowerGrid(Grid):
         stored[_MODEL_MARK] = 2
         return pp.to_json(stored)
 
+    def breakers(self) -> np.ndarray:
+        if not len(self.net.switch):
+            return super().breakers()
+        return np.array(
+            [each.strip().upper() == "CB" for each in names_of(self.net.switch, "type")]
+        )
+
+    def line_types(self) -> tuple[str, ...]:
+        return tuple(each.strip().lower() for each in names_of(self.net.line, "type"))
+
     def coordinates(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         places = np.full(len(self.model.buses), np.nan, complex)
         for bus, geo in enumerate(self.net.bus.get("geo", ())):

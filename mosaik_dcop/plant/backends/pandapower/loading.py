@@ -1,6 +1,7 @@
 """Load a pandapower net from what a scenario's `grid` key names."""
 
 import inspect
+import pkgutil
 import random
 import warnings
 from collections.abc import Callable, Iterator
@@ -20,9 +21,11 @@ from mosaik_dcop.readers.text import find_file
 
 __all__ = ["load_net", "tidy_net"]
 
+_BUNDLED = {"rbts-2": "mosaik_dcop.scenarios.rbts_bus_2:build"}
+
 
 def load_net(reference: str, folder: Path) -> pandapowerNet:
-    """The tidied net for `pandapower:FUNCTION`, `simbench:CODE` or a path from `folder`."""
+    """The tidied net for `pandapower:FUNCTION`, `simbench:CODE`, `bundled:NAME` or a path."""
     library, colon, name = (part.strip() for part in reference.partition(":"))
     origin = reference
     with _quiet_libraries():
@@ -30,6 +33,8 @@ def load_net(reference: str, folder: Path) -> pandapowerNet:
             net = deepcopy(_pandapower_net(name))
         elif colon and library.casefold() == "simbench":
             net = _simbench_net(name)
+        elif colon and library.casefold() == "bundled":
+            net = _bundled_net(name)
         else:
             path = _grid_path(reference.strip(), folder)
             net, origin = read_net_file(path), str(path)
@@ -45,6 +50,12 @@ def _quiet_libraries() -> Iterator[None]:
         yield
     for warning in caught:
         warnings.warn(warning.message, stacklevel=4)
+
+
+def _bundled_net(name: str) -> pandapowerNet:
+    if name not in _BUNDLED:
+        raise InputError(f"grid: no bundled grid is named '{name}'. {nearest_name(name, _BUNDLED)}")
+    return pkgutil.resolve_name(_BUNDLED[name])()
 
 
 def _grid_path(reference: str, folder: Path) -> Path:

@@ -29,7 +29,8 @@ MOST_ITERATIONS = 100
 _CONTROLS_HUNT = 485
 _DISPLACED = 0.15
 """No transformer or regulator changes a sound voltage by so much."""
-_PROTECTION = ("fuse", "recloser", "relay", "swtcontrol")
+_BREAKERS = ("fuse", "recloser", "relay")
+_PROTECTION = (*_BREAKERS, "swtcontrol")
 _DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 
 
@@ -55,6 +56,8 @@ class Circuit:
     followers: dict[str, Follower]
     healthy_v: np.ndarray
     """By bus and phase, in the plain engine's solution of the user's script."""
+    protected_banks: tuple[int, ...]
+    """Those that a fuse, a recloser or a relay switches."""
 
     @cached_property
     def position(self) -> dict[str, int]:
@@ -97,6 +100,8 @@ def read_circuit(script: FeederScript) -> Circuit:
         units, controls = read_units(engine, as_given), read_controls(engine, as_given)
         control_pos = np.array([each.position(engine) for each in controls], float)
         followers = read_shapes(engine, units)
+
+        protected = _switched_by_breakers(engine)
 
         ties, preparation = find_ties(engine, as_given)
         preparation = _idle_controls(engine, script) + preparation
@@ -141,6 +146,9 @@ def read_circuit(script: FeederScript) -> Circuit:
             followers,
             np.reshape(
                 [healthy_v.get(f"{bus}.{k}", 0) for bus in buses for k in (1, 2, 3)], (-1, 3)
+            ),
+            tuple(
+                k for k, b in enumerate(banks) if any(p.element.id in protected for p in b.parts)
             ),
         )
 
@@ -192,6 +200,16 @@ def _origin(script: FeederScript, element: str) -> str:
 def _own_buses(element: Element) -> Iterable[str]:
     """A shunt's second terminal may name any bus, since it is only on its ground."""
     return element.buses[:1] if element.is_shunt else element.buses
+
+
+def _switched_by_breakers(engine: Engine) -> set[str]:
+    names = (name.lower() for name in engine.circuit.AllElementNames)
+    breakers = [name for name in names if name.partition(".")[0] in _BREAKERS]
+    return {
+        engine.ask(name, "switchedobj").lower()
+        for name in breakers
+        if engine.ask(name, "enabled").lower() in ("yes", "true")
+    }
 
 
 def _idle_controls(engine: Engine, script: FeederScript) -> list[str]:

@@ -1,0 +1,1 @@
+"""Repair crews, and the central planning of their order."""

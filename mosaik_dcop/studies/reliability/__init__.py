@@ -1,0 +1,1 @@
+"""Yearly indices, from each failure in turn."""
