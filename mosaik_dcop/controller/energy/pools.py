@@ -37,7 +37,9 @@ def find_clusters(
     source_bus = source_buses(model)
     is_external = np.array([source.external for source in model.sources], bool)
     can_talk = (group_of_bus[one] == group_of_bus[other]) & (group_of_bus[one] != NOBODY)
-    areas = np.array([model.parts(usable & can_talk) for usable in outlook.branch_usable])
+    # A zone has one agent, so it stays whole even while it is faulted.
+    inner = model.conducting(np.zeros(len(model.switches), bool))
+    areas = np.array([model.parts(usable & can_talk | inner) for usable in outlook.branch_usable])
     has_grid_now = on_grid(model, seen)
     is_fed = np.isin(areas[0], areas[0][has_grid_now])
 

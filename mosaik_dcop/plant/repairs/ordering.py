@@ -15,8 +15,8 @@ _ALL_ORDERS_UP_TO = 6
 _MOVES_PER_PAIR = 200
 _MOST_MOVES = 24_000
 _RESTARTS = 4
-_FIRST_HEAT, _LAST_HEAT = 0.05, 0.001
-"""As shares of the loss: a move that costs this much is taken one time in e."""
+_FIRST_HEAT, _LAST_HEAT = 0.45, 0.009
+"""As shares of the loss for each job: a move that costs this much is taken one time in e."""
 _HASTE_MW = 1e-7
 """The worth of any repair, so that of orders which lose the same, the quickest wins."""
 
@@ -91,11 +91,12 @@ class _Losses:
         """In MW times steps. A repair counts from the first step at or after its end."""
         backlog, order = self._backlog, (*self._first, *order)
         ends = [(job[3], fault) for fault, job in zip(order, backlog.schedule(order), strict=True)]
-        loss, present, since = 0.0, self._all, 0
+        loss, present, since, short_mw = 0.0, self._all, 0, math.inf
         for end_s, fault in sorted(ends + self._other_ends):
             steps = (end_s - backlog.now_s) / backlog.step_s
-            if (step := math.ceil(steps - 1e-9)) > since:
-                loss, since = loss + (step - since) * self._short_of(present), step
+            if short_mw and (step := math.ceil(steps - 1e-9)) > since:
+                short_mw = self._short_of(present)
+                loss, since = loss + (step - since) * short_mw, step
             loss += _HASTE_MW * steps
             present ^= 1 << fault
         return loss
@@ -119,7 +120,8 @@ class _Losses:
 
     def _short_of(self, present: int) -> float:
         if (short_mw := self.short_mw.get(present)) is None:
-            short_mw = self.short_mw[present] = max(self._at_last_mw - self._served_mw(present), 0)
+            short_mw = round(self._at_last_mw - self._served_mw(present), 9)
+            short_mw = self.short_mw[present] = max(short_mw, 0)
         return short_mw
 
 
@@ -133,7 +135,7 @@ def _anneal(
         spent = max(move / moves, (len(losses.short_mw) - known) / max(estimates, 1))
         if spent >= 1:
             break
-        heat = least * _FIRST_HEAT * (_LAST_HEAT / _FIRST_HEAT) ** spent * 9 / len(order)
+        heat = least * _FIRST_HEAT * (_LAST_HEAT / _FIRST_HEAT) ** spent / len(order)
         other = _neighbour(order, chance)
         if (other_loss := losses.of(other)) <= loss + heat * chance.expovariate(1):
             order, loss = other, other_loss

@@ -181,12 +181,23 @@ def _taken_out(bits: np.ndarray, lost_by: np.ndarray, lost: np.ndarray, items: i
 
 @compiled()
 def _served_mw(links: _GridLinks, units: _Units, demand: _Needs, is_out: np.ndarray) -> float:
+    served_mw, sheds = _served_by_forest(links, units, demand, is_out, True)
+    if sheds:
+        return max(served_mw, _served_by_forest(links, units, demand, is_out, False)[0])
+    return served_mw
+
+
+@compiled()
+def _served_by_forest(
+    links: _GridLinks, units: _Units, demand: _Needs, is_out: np.ndarray, keeps_normal: bool
+) -> tuple[float, bool]:
+    """And whether it sheds any load."""
     buses, unit_is_out = len(demand.bus_mw), is_out[len(is_out) - len(units.bus) :]
     given_mw = demand.infeed_mw.copy()
     for unit in np.flatnonzero(~(unit_is_out | units.is_external)):
         given_mw[units.bus[unit]] += units.most_mw[unit]
     usable = ~(is_out[buses:][links.branch] | is_out[links.far])
-    forest, live = _grow(links, units, demand, usable, unit_is_out, given_mw)
+    forest, live = _grow(links, units, demand, usable, unit_is_out, given_mw, keeps_normal)
 
     # Start again with nothing but the generation, and serve the nearest of a priority first.
     place = np.zeros(buses, np.int64)
@@ -195,13 +206,14 @@ def _served_mw(links: _GridLinks, units: _Units, demand: _Needs, is_out: np.ndar
         place[bus], forest.flow_mw[bus] = k, -given_mw[bus]
         forest.allowed[bus] = _allowed_drop(units, demand, forest.former[bus], bus)
     _sum_up(forest, live)
-    loads, served_mw = np.flatnonzero(forest.former[demand.bus] >= 0), 0.0
+    loads, served_mw, sheds = np.flatnonzero(forest.former[demand.bus] >= 0), 0.0, False
     for load in loads[np.argsort(demand.rank[loads] * buses + place[demand.bus[loads]])]:
         mw = min(demand.mw[load], _room_mw(forest, demand.bus[load], np.inf, 0.0) + _SLACK)
+        sheds |= mw < demand.mw[load]
         if mw > 0 and mw >= demand.least_mw[load]:
             _draw(forest, demand.bus[load], mw)
             served_mw += mw * demand.priority[load]
-    return served_mw
+    return served_mw, sheds
 
 
 @compiled()
@@ -212,6 +224,7 @@ def _grow(
     usable: np.ndarray,
     unit_is_out: np.ndarray,
     given_mw: np.ndarray,
+    keeps_normal: bool,
 ) -> tuple[_FeedTrees, int]:
     """The forest with all load on, and how many buses it has. Formers leave `given_mw`."""
     count = len(given_mw)
@@ -238,7 +251,7 @@ def _grow(
         flow_mw[bus] = demand.bus_mw[bus] - given_mw[bus]
         for link in range(links.first[bus], links.first[bus + 1]):
             if usable[link] and former[links.far[link]] < 0:
-                if links.is_normal[link]:
+                if links.is_normal[link] and (keeps_normal or not links.is_switched[link]):
                     add(links.far[link], former[bus], link)
                     live += 1
                 else:
