@@ -15,7 +15,7 @@ from mosaik_dcop.plant.protection.zones import Protection
 from mosaik_dcop.simulation.runner import build_plant, load_grid
 
 GRID = "pandapower:mv_oberrhein"
-FAULTS, CREWS, SEEDS = 30, 4, 5
+FAULTS, CREWS, SEEDS = 30, 4, 3
 
 
 def runpp_s(net):
@@ -85,7 +85,7 @@ def loss_bound_mwh(scenario, plant):
                 np.r_[np.zeros(choices), np.full(edges, -total), np.zeros(buses)],
                 np.r_[np.ones(choices), np.full(edges, total), worth],
             ),
-            options={"time_limit": 5},
+            options={"time_limit": 3},
         )
         if (short_mw := total + most.mip_dual_bound) < 1e-6:
             break
@@ -138,7 +138,7 @@ def study(method, repair_times):
 
 
 def reliability_rows():
-    for method, repair_times in (("islanding", 1), ("islanding", 5), ("restoration", 1)):
+    for method, repair_times in (("islanding", 1), ("islanding", 3)):
         found = measure_alone(study, method, repair_times)
         yield method, *found.value, found.peak_mib
 

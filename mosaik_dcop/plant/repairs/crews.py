@@ -21,7 +21,7 @@ from mosaik_dcop.protocol import Observation, Plan
 if TYPE_CHECKING:
     from mosaik_dcop.plant.repairs.supply import SupplyEstimate
 
-_MOST_BUS_ESTIMATES = 8_000_000
+_MOST_BUS_ESTIMATES = 6_000_000
 """In one plan: the estimates of served load, times the grid's buses."""
 
 

@@ -2,10 +2,12 @@
 
 The external grids feed what the normal switch states reach. Dark buses join them one by one, each
 over the branch with most room. What is left forms islands round its largest sources. Loads are
-then served by priority, as far as ratings and LinDistFlow's voltages allow. All demand has the
-grid's mean power factor, so that one number in MW describes each flow.
+then served by priority, as far as ratings and LinDistFlow's voltages allow. If any is shed, a
+second forest is grown without regard to the normal states, and the better one counts. All demand
+has the grid's mean power factor, so that one number in MW describes each flow.
 """
 
+import heapq
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -194,20 +196,37 @@ def _served_by_forest(
     """And whether it sheds any load."""
     buses, unit_is_out = len(demand.bus_mw), is_out[len(is_out) - len(units.bus) :]
     given_mw = demand.infeed_mw.copy()
-    for unit in np.flatnonzero(~(unit_is_out | units.is_external)):
-        given_mw[units.bus[unit]] += units.most_mw[unit]
-    usable = ~(is_out[buses:][links.branch] | is_out[links.far])
+    for unit, bus in enumerate(units.bus):
+        if not (unit_is_out[unit] or units.is_external[unit]):
+            given_mw[bus] += units.most_mw[unit]
+    usable = np.empty(len(links.far), np.bool_)
+    for link, far in enumerate(links.far):
+        usable[link] = not (is_out[buses + links.branch[link]] or is_out[far])
     forest, live = _grow(links, units, demand, usable, unit_is_out, given_mw, keeps_normal)
 
-    # Start again with nothing but the generation, and serve the nearest of a priority first.
+    is_strained = np.zeros(len(units.bus), np.bool_)
+    for bus in forest.order[:live]:
+        is_low = forest.parent[bus] < 0 and forest.allowed[bus] < -_SLACK
+        is_strained[forest.former[bus]] |= (
+            is_low or forest.flow_mw[bus] > forest.rating_mw[bus] + _SLACK
+        )
+
+    # Those trees start again with only their generation, and serve the nearest of a priority first.
     place = np.zeros(buses, np.int64)
     for k in range(live):
         bus = forest.order[k]
         place[bus], forest.flow_mw[bus] = k, -given_mw[bus]
         forest.allowed[bus] = _allowed_drop(units, demand, forest.former[bus], bus)
     _sum_up(forest, live)
-    loads, served_mw, sheds = np.flatnonzero(forest.former[demand.bus] >= 0), 0.0, False
-    for load in loads[np.argsort(demand.rank[loads] * buses + place[demand.bus[loads]])]:
+    served_mw, sheds, waiting = 0.0, False, []
+    for load, bus in enumerate(demand.bus):
+        if forest.former[bus] >= 0 and is_strained[forest.former[bus]]:
+            waiting.append((demand.rank[load] * buses + place[bus]) * len(demand.bus) + load)
+        elif forest.former[bus] >= 0:
+            served_mw += demand.mw[load] * demand.priority[load]
+    heapq.heapify(waiting)
+    while waiting:
+        load = heapq.heappop(waiting) % len(demand.bus)
         mw = min(demand.mw[load], _room_mw(forest, demand.bus[load], np.inf, 0.0) + _SLACK)
         sheds |= mw < demand.mw[load]
         if mw > 0 and mw >= demand.least_mw[load]:
@@ -337,8 +356,9 @@ def _room_mw(forest: _FeedTrees, bus: int, rating_mw: float, drop_per_mw: float)
     room_mw = rating_mw
     while bus >= 0:
         room_mw = min(room_mw, forest.rating_mw[bus] - forest.flow_mw[bus])
-        if per_mw > _SLACK:
-            room_mw = min(room_mw, (forest.allowed[bus] - drop + _SLACK * 1e-3) / per_mw)
+        spare = forest.allowed[bus] - drop + _SLACK * 1e-3
+        if per_mw > _SLACK and room_mw * per_mw > spare:
+            room_mw = spare / per_mw
         drop -= forest.drop_per_mw[bus] * forest.flow_mw[bus]
         per_mw -= forest.drop_per_mw[bus] + drop_per_mw
         bus, drop_per_mw = forest.parent[bus], 0.0
