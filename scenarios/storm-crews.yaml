@@ -1,7 +1,7 @@
 # A wind field crosses the 33-bus feeder, and two crews repair it in the order that loses least.
 grid: pandapower:case33bw
 start: 2026-11-01 06:00
-duration: 18h
+duration: 19h
 step: 15min
 limits: {vm_min_pu: 0.9, vm_max_pu: 1.05}
 sources:

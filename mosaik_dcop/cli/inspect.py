@@ -36,23 +36,37 @@ def inspect(
 
     from mosaik_dcop.controller.controller import Controller
     from mosaik_dcop.results.wording import counted
+    from mosaik_dcop.simulation.failures import list_failures
     from mosaik_dcop.simulation.runner import blaming, build_plant, load_grid
 
-    plant = build_plant(scenario, load_grid(scenario))
+    backend = load_grid(scenario)
+    of_storm = f" with the storm of seed {scenario.seed}" * bool(scenario.storm)
+    scenario = scenario.with_storm_drawn(backend)
+    plant = build_plant(scenario, backend)
     with blaming(scenario):
         Controller(plant.model, scenario.controller)
-    healthy = plant.observe()
-    _print_elements(plant.model, scenario.grid)
+        length_km = backend.exposure().line_length_km
+        failures = list_failures(scenario.failures or (), plant.grid, length_km)
+    healthy, gear, more = plant.observe(), plant.switchgear, []
+    if scenario.switching:
+        more += [("breakers", f"{gear.is_breaker.sum()}"), ("remote", f"{gear.is_remote.sum()}")]
+    if scenario.crews:
+        more.append(("crews", f"{len(scenario.crews)}"))
+    if failures:
+        per_year = sum(each.per_year for each in failures)
+        more.append(("failures", f"{len(failures)} possible, {per_year:.3g} a year"))
+    _print_elements(plant.model, scenario.grid, more)
     _print_sources(plant.model, healthy)
     _print_power_flow(plant.model, healthy)
     if is_scenario:
         print(
             f"The scenario is valid: {scenario.steps} steps of {scenario.step:g} s, "
-            f"{counted(len(scenario.events), 'event')}, method {scenario.controller.method}."
+            f"{counted(len(scenario.events), 'event')}{of_storm}, "
+            f"method {scenario.controller.method}."
         )
 
 
-def _print_elements(model: "GridModel", title: str) -> None:
+def _print_elements(model: "GridModel", title: str, more: list[tuple[str, str]]) -> None:
     import numpy as np
 
     branches, switches = model.branches, model.switches
@@ -99,7 +113,7 @@ def _print_elements(model: "GridModel", title: str) -> None:
         if len(idle := np.flatnonzero(~phases.can_feed.any(axis=1))):
             labels = first_few([branches.label(k) for k in idle], _LISTED)
             rows.append(("too few phases", f"{labels}: neither side could be fed through it"))
-    print_table(title, ("", ""), rows)
+    print_table(title, ("", ""), [*rows, *more])
 
 
 def _print_sources(model: "GridModel", healthy: "Observation") -> None:

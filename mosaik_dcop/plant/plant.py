@@ -160,8 +160,8 @@ class Plant:
         before, self._standing = self._standing, self.operation.effective(self._held, conditions)[0]
         self._actions = []
         if changes or news.has_released:
-            closes = "protection" if all(begins for _, begins in changes) else "repair"
-            closes = closes if self.grid.settings.switching else "repair"
+            recloses = self.grid.settings.switching and all(begins for _, begins in changes)
+            closes = "protection" if recloses else "repair"
             self._actions = protection_actions(
                 self.model, before, news.tripped, self._standing, closes
             )

@@ -36,6 +36,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 def parse_value(text: str) -> Any:
     """The value in `--set key=value`, read as it would be in a scenario file."""
+    if text.strip() == "*":  # in YAML an alias without a name
+        return "*"
     return _parse(text, f"The value '{text[:60]}'")
 
 

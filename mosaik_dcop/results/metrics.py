@@ -28,7 +28,7 @@ class Metric:
     def show(self, value: float) -> str:
         if self.decimals is None or math.isnan(value):
             return number(value * self.factor)
-        return f"{value * self.factor:.{self.decimals}f}"
+        return f"{value * self.factor:z.{self.decimals}f}"
 
 
 METRICS = {

@@ -92,6 +92,8 @@ def describe_scenario(record: Record) -> str:
 def advice(record: Record) -> str:
     """A setting that might have served more; empty if there is none to suggest."""
     settings, steps = record.settings, record.table("steps")
+    if "failures" in record.scenario and steps.healthy.all():
+        return "The key 'failures' is for the command 'mosaik-dcop reliability'."
     has_limit = any(entry.holds_energy for entry in settings.sources)
     if record.method == "none" or settings.ration_energy or not has_limit:
         return ""

@@ -17,7 +17,7 @@ from mosaik_dcop.methods.settings import ControllerSettings
 from mosaik_dcop.plant.backends.interface import Backend
 from mosaik_dcop.plant.events import resolve_events
 from mosaik_dcop.plant.repairs.crews import Crews
-from mosaik_dcop.plant.settings.events import offset_s
+from mosaik_dcop.plant.settings.events import Event, offset_s
 from mosaik_dcop.plant.settings.grid import GridSettings
 from mosaik_dcop.plant.settings.recovery import RepairSettings
 from mosaik_dcop.readers.bundled import locate
@@ -26,6 +26,7 @@ from mosaik_dcop.readers.limits import MAX_STEPS
 from mosaik_dcop.readers.times import Duration
 from mosaik_dcop.readers.validation import validate
 from mosaik_dcop.simulation.failures import FailureRate
+from mosaik_dcop.simulation.likely_mistakes import likely_mistakes
 from mosaik_dcop.simulation.storms import StormSettings, draw_faults
 
 _LEAST_DEFAULT_DURATION_S = 3600.0
@@ -121,10 +122,18 @@ class Scenario(GridSettings):
             drawn["forecast"] = self.forecast.model_copy(update={"seed": self.seed})
         try:
             if self.storm:
-                drawn["events"] = (*self.events, *draw_faults(self.storm, backend, self.seed))
+                drawn["events"] = (*self.events, *self._storm_faults(self.storm, backend))
             return self.model_copy(update=drawn)._with_time_to_travel(backend, not self.storm)
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from None
+
+    def _storm_faults(self, storm: StormSettings, backend: Backend) -> list[Event]:
+        faults, last_s = draw_faults(storm, backend, self.seed), (self.steps - 1) * self.step
+        late = sum(offset_s(each.at, self.start, "storm") > last_s + 1e-6 for each in faults)
+        if late and storm.wind and self.duration:
+            cause = "the wind is still crossing the grid when the run ends, and its later faults"
+            warnings.warn(f"{self.label}: {cause} have no effect", InputWarning, stacklevel=2)
+        return faults
 
     def _with_time_to_travel(self, backend: Backend, has_all_faults: bool) -> Self:
         needs_time = self.duration is None and any(crew.s_per_km for crew in self.crews or ())
@@ -184,7 +193,7 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
         InputError: If the file cannot be read, or a key or a value is not valid.
 
     Warns:
-        InputWarning: If an event comes after the last step.
+        InputWarning: If an event comes after the last step, or a key has probably lost its unit.
     """
     if isinstance(scenario, Scenario):
         if not overrides:
@@ -196,9 +205,16 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     else:
         path = locate(Path(scenario), ".yaml")
         document = read_yaml(path)
+        if "switching" in document and document["switching"] is None:
+            message = (
+                f"{path}: switching is empty, and so off. For its defaults, write switching: {{}}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
     for key, value in (overrides or {}).items():
         _override(document, key, value)
     checked = validate(Scenario, document, str(path))
+    for cause in () if isinstance(scenario, Scenario) else likely_mistakes(document):
+        warnings.warn(f"{path}: {cause}", InputWarning, stacklevel=2)
     checked._label = str(path)
     checked._path = scenario.path if isinstance(scenario, Scenario) else path.absolute()
     last_step_s = (checked.steps - 1) * checked.step

@@ -37,7 +37,7 @@ class StormSettings(Section):
     at: Duration = 0.0
     """When it begins, from the start."""
     lasts: Duration = 0.0
-    """Each fault comes at a random time within this span. Default: all at once."""
+    """Each fault but the wind's comes at a random time within this span. Default: all at once."""
     probability_per_line: Share = 0.0
     """The probability that a line fails, whatever its length."""
     probability_per_km: Share = 0.0

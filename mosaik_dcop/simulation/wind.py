@@ -23,7 +23,7 @@ _M_PER_S_PER_MPH = 0.44704
 
 
 class Wind(Section):
-    peak_m_per_s: Positive
+    peak_m_per_s: Annotated[float, Field(gt=0, le=120)]
     """The wind on the storm's track."""
     radius_km: Positive
     """The distance from its centre at which the wind is half of that."""
@@ -38,7 +38,8 @@ class Wind(Section):
     poles_per_km: Positive | None = None
     """For the default fragility curve, which is that of one pole. Default 20."""
     fragility: Annotated[tuple[tuple[NonNegative, Share], ...], Field(min_length=2)] | None = None
-    """Your own curve, as points `[m/s, probability that a km of overhead line fails]`."""
+    """Your own curve, as points `[m/s, probability that a km of overhead line fails]`. It is 0
+    below the first, straight between them, and level beyond the last."""
 
     @model_validator(mode="after")
     def _has_one_rising_curve(self) -> Self:
@@ -54,7 +55,7 @@ class Wind(Section):
             return 1 - np.interp(m_per_s, speeds, probabilities, left=0)
         # A pole fails with 0.0001·exp(0.0421·mph): Quanta Technology 2009, as temoatools gives it.
         # We take off its value in calm air, so that lines far from the storm stay up.
-        pole = 1e-4 * np.expm1(0.0421 * np.minimum(m_per_s / _M_PER_S_PER_MPH, 1e3))
+        pole = 1e-4 * np.expm1(0.0421 * m_per_s / _M_PER_S_PER_MPH)
         return (1 - np.minimum(pole, 1)) ** (self.poles_per_km or _POLES_PER_KM)
 
 

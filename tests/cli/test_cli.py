@@ -104,3 +104,8 @@ def test_solve_prints_any_name_on_an_ascii_terminal(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", terminal)
     assert cli("solve", "own.json")[0] == 0
     assert rb"S\xfcd" in terminal.buffer.getvalue()
+
+
+def test_inspect_counts_breakers_remote_switches_and_failures(cli):
+    out = " ".join(cli("inspect", "rbts-2")[1].split())
+    assert "breakers 26 remote 9 failures 56 possible, 2 a year" in out

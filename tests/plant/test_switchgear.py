@@ -170,3 +170,12 @@ def test_an_opendss_fuse_is_a_breaker(tmp_path):
 def test_a_switch_that_does_not_exist_is_refused_by_name(switching, message):
     with pytest.raises(mosaik_dcop.InputError, match=message):
         plant_at_start(feeder(switches=((0, 0),)), switching=switching)
+
+
+def test_a_lost_source_is_not_isolated_but_the_ties_wait(tmp_path):
+    net = sectioned()
+    net.line.loc[TIE, "to_bus"] = net.switch.loc[TIE, "bus"] = far = pp.create_bus(net, 20)
+    pp.create_ext_grid(net, far)
+    results = run(tmp_path, net=net, events=[fault("30min", ext_grid=0)])
+    assert served(results)[1:4] == ["0000", "0000", "1111"]
+    assert results.events.kind.tolist() == ["fault"]

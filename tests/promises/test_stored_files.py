@@ -50,6 +50,34 @@ def test_a_feeders_folder_opens_and_replays_its_stored_voltages(tmp_path):
     assert "diesel" in results.report(tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_a_run_with_crews_and_breakers_opens_and_means_what_it_meant(tmp_path):
+    stored = mosaik_dcop.load_results(STORED / "crews-run")
+    for results in (stored, mosaik_dcop.run(STORED / "recovery.yaml")):
+        assert results.repairs[["crew", "index"]].to_numpy().tolist() == [["north", 1]]
+        assert results.repairs.end[0] == pd.Timestamp("2026-01-01 02:33")
+        assert results.steps.served_mw.tolist() == pytest.approx([4, 2, 2, 3, 3, 3, 4])
+        assert (results.summary["maifi"], results.summary["saidi_min"]) == (0.5, 52.5)
+    assert "north" in stored.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_reliability_study_opens(tmp_path):
+    study = mosaik_dcop.load_reliability(STORED / "reliability")
+    assert (study.summary["saidi_min"], study.manual["saidi_min"]) == (37.5, 52.5)
+    assert study.loads.saidi_min.tolist() == [0, 120, 30, 0]
+    assert study.failures.label.tolist() == ["line 1"]
+    assert "line 1" in study.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_wind_field_draws_the_same_storm():
+    results = mosaik_dcop.run(STORED / "wind.yaml")
+    assert results.events.text.tolist() == [
+        "fault on line 17",
+        "fault on line 32",
+        "fault on line 33",
+        "fault on line 16",
+    ]
+
+
 def test_a_scenario_means_what_it_meant():
     results = mosaik_dcop.run(STORED / "scenario.yaml")
     assert results.steps.demand_mw.tolist() == [5, 5, 2.5, 2.5]

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from mosaik_dcop.plant.backends.registry import backend_of
+from mosaik_dcop.results.metrics import METRICS
 from mosaik_dcop.simulation.storms import StormSettings, draw_faults
 from mosaik_dcop.studies.sweep import risk
 from tests.results.cases import feeder
@@ -50,3 +51,8 @@ def test_the_interval_is_students_and_cvar_is_rockafellar_and_uryasevs():
     cvar = min(var + np.maximum(values - var, 0).mean() / 0.05 for var in values)
     assert found["cvar"] == pytest.approx(cvar)
     assert risk.describe(-values, low_is_bad=True)["cvar"] == pytest.approx(-cvar)
+
+
+def test_a_worst_share_of_nothing_has_no_sign():
+    found = risk.describe(np.zeros(4), low_is_bad=True)
+    assert METRICS["lowest_served_share"].show(found["cvar"]) == "0.0"

@@ -7,6 +7,7 @@ import pytest
 
 import mosaik_dcop
 from mosaik_dcop.plant.plant import Plant
+from tests.plant.backends.opendss import feeders
 from tests.plant.test_switchgear import TIE, sectioned
 from tests.results.cases import write_scenario
 
@@ -15,9 +16,8 @@ REMOTE = {"manual_time": "1h", "remote": "*"}
 
 
 def study(tmp_path, net=None, failures=LINE_1, switching=REMOTE, **keys):
-    path = write_scenario(
-        tmp_path, net or sectioned(), failures=failures, switching=switching, **keys
-    )
+    keys |= {"switching": switching} if switching else {}
+    path = write_scenario(tmp_path, net or sectioned(), failures=failures, **keys)
     return mosaik_dcop.reliability(path, tmp_path / "out", force=True)
 
 
@@ -140,7 +140,7 @@ def test_the_command_prints_json_and_keeps_an_earlier_study(cli, tmp_path, hosti
         hostile_names["script"],
     )
     path = write_scenario(
-        tmp_path, net, failures=[LINE_1[0] | {"repair_after": 60}], switching=REMOTE
+        tmp_path, net, failures=[LINE_1[0] | {"repair_after": "1min"}], switching=REMOTE
     )
     status, out, _ = cli("reliability", str(path), "--json", "--out", "here")
     found = json.loads(out)
@@ -185,3 +185,23 @@ def test_what_is_left_out_or_assumed_is_said(tmp_path):
     first, second = (str(each.message) for each in caught)
     assert "leaves out other faults" in first and "with no key 'switching'" in second
     assert (found.summary["saifi"], found.manual["saifi"]) == (0.25, 1)
+
+
+def test_a_failure_after_the_profiles_gets_a_warning(tmp_path):
+    (tmp_path / "load.csv").write_text("time,load.*.scaling\n0h,1\n2h,0.5\n")
+    with pytest.warns(mosaik_dcop.InputWarning, match="after the profiles' last row"):
+        found = study(tmp_path, failures=[LINE_1[0] | {"at": "3d"}], profiles="load.csv")
+    assert found.summary["energy_not_served_mwh"] == pytest.approx(100)
+
+
+def test_an_opendss_feeder_has_its_own_customers_and_fuses(cli, tmp_path):
+    lateral = (
+        "new line.lateral bus1=mid.1 bus2=farm.1 phases=1 linecode=one length=2 units=km\n"
+        "new load.farm bus1=farm.1 phases=1 kv=7.2 kw=50 numcust=3\n"
+        "new fuse.farm monitoredobj=line.lateral ratedcurrent=65\n"
+    )
+    (tmp_path / "feeder.dss").write_text(feeders.script(lateral))
+    failures = "[{line: lateral, per_km_year: 0.5, repair_after: 4h}]"
+    (tmp_path / "case.yaml").write_text(f"grid: feeder.dss\nfailures: {failures}\n")
+    status, out, _ = cli("reliability", "case.yaml", "--json", "--set", "switching.remote=*")
+    assert (status, json.loads(out)["saidi_min"]) == (0, pytest.approx(240 * 3 / 4))

@@ -57,9 +57,19 @@ def gather_sources(
     return _with_unique_names(units + standby)
 
 
-def weigh_loads(rows: Elements, bus: np.ndarray, entries: Sequence[LoadEntry]) -> Loads:
+def weigh_loads(
+    rows: Elements,
+    bus: np.ndarray,
+    entries: Sequence[LoadEntry],
+    customers: Sequence[int] | int = 1,
+) -> Loads:
     """The loads, with the priorities and other keys under the scenario's `loads`."""
-    defaults = {"priority": 1.0, "critical": 1.0, "switchable": True, "customers": 1}
+    defaults: dict[str, Any] = {
+        "priority": 1.0,
+        "critical": 1.0,
+        "switchable": True,
+        "customers": customers,
+    }
     defaults |= {"min_on_s": 0.0, "min_off_s": 0.0}
     defaults |= dict.fromkeys(("flexible", "utility_alpha", "utility_beta"), np.nan)
     columns = {key: np.full(len(rows), value) for key, value in defaults.items()}

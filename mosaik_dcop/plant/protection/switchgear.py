@@ -4,12 +4,13 @@ Until a fault is isolated, its zone reaches to the nearest switches that are ope
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mosaik_dcop.errors import InputError
+from mosaik_dcop.errors import InputError, InputWarning
 from mosaik_dcop.plant.backends.interface import Grid
 from mosaik_dcop.plant.events import FAULTS, Incident
 from mosaik_dcop.plant.naming import find
@@ -44,6 +45,13 @@ class Switchgear:
             listed = _listed(grid.model, settings.breakers, "switching.breakers")
             self.is_breaker = grid.breakers() | listed
             self.is_remote = _listed(grid.model, settings.remote, "switching.remote")
+            if "switch" in grid.model.switches.table and not self.is_breaker.any():
+                warnings.warn(
+                    "switching: the grid has no breaker, so every fault trips its source. Give "
+                    "switches the type CB, or list them under switching.breakers",
+                    InputWarning,
+                    stacklevel=2,
+                )
         self._unisolated: dict[Incident, tuple[float, np.ndarray]] = {}
         """By fault: when it is isolated, and the breakers that have cleared it."""
         self._held_until_s = np.full(len(self.is_remote), -math.inf)
@@ -78,7 +86,8 @@ class Switchgear:
             all_tripped |= tripped
             all_cut_off = cut_off if all_cut_off is None else all_cut_off | cut_off
             if until_s > t_s and not self.is_remote.all():
-                self._unisolated[fault] = until_s, tripped
+                if fault.kind != "source":  # which has no zone
+                    self._unisolated[fault] = until_s, tripped
                 waits = ~was_held | self._is_at(cut_off)
                 self._held_until_s[waits & ~self.is_remote] = until_s
         has_faults = any(each.kind in FAULTS for each in incidents)

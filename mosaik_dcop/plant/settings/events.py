@@ -16,17 +16,17 @@ class Fault(OneOf):
     choices = ("line", "trafo", "trafo3w", "bus", "ext_grid", "source")
 
     line: Reference | None = None
-    """Kills the line's zone."""
+    """A line. Its fault kills its zone."""
     trafo: Reference | None = None
-    """Kills the transformer's zone."""
+    """A transformer; likewise."""
     trafo3w: Reference | None = None
-    """Kills the three-winding transformer's zone."""
+    """A three-winding transformer; likewise."""
     bus: Reference | None = None
-    """Kills the bus's zone."""
+    """A bus; likewise."""
     ext_grid: Reference | None = None
-    """Takes the external grid away; its bus stays sound."""
+    """An external grid. Its fault leaves its bus sound."""
     source: Reference | None = None
-    """Takes a source away, by name or by position in `sources`."""
+    """A source, by name or by position in `sources`."""
 
 
 class Stuck(OneOf):

@@ -89,13 +89,6 @@ def warn_of_idle_keys(settings: GridSettings, step_s: float, has_phases: bool) -
     ]
     if (forecast.infeed_margin or forecast.demand_margin) and not settings.ration_energy:
         causes.append("the margins under forecast have no effect without ration_energy")
-    hours_s = {f"events[{k}].repair_takes": e.repair_takes for k, e in enumerate(settings.events)}
-    hours_s["switching.manual_time"] = settings.switching.manual_time if settings.switching else 0
-    causes += [
-        f"{key} is {seconds:g} s. Give a unit, as in '{seconds:g}h'"
-        for key, seconds in hours_s.items()
-        if seconds and seconds < min(step_s, 60)
-    ][:1]
     if settings.limits.max_unbalance_percent and not has_phases:
         causes.append("limits.max_unbalance_percent has no effect on a balanced grid")
     if settings.load_shapes and not has_phases:

@@ -158,7 +158,7 @@ class LoadEntry(OneOf):
     switchable: bool | None = None
     """False ties the load to its bus. Default true."""
     customers: Annotated[int, Field(ge=0)] | None = None
-    """For SAIDI, SAIFI and CAIDI. Default 1."""
+    """For SAIDI, SAIFI and CAIDI. Default 1, or an OpenDSS load's `NumCust`."""
     flexible: Share | None = None
     """The share of demand that the load may give up, for dispatch or where power is short."""
     utility: Utility | None = None

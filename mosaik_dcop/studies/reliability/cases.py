@@ -34,11 +34,16 @@ def prepare(scenario: Scenario) -> tuple[Work, Grid]:
         )
     chosen, backend = _with_no_other_faults(scenario), load_grid(scenario)
     chosen = chosen.with_storm_drawn(backend)
+    plant = build_plant(chosen, backend)
+    grid, profiles = plant.grid, plant.inputs.profiles
     with blaming(scenario):
-        grid = backend.build(chosen.grid_settings(), chosen.step)
         failures = list_failures(scenario.failures, grid, backend.exposure().line_length_km)
         if not failures:
             raise InputError("failures: no element has a rate above 0")
+    last_s = max(at_s for failure in failures for at_s in failure.times_s)
+    if profiles and np.isinf(profiles.repeats_after_s) and last_s > max(profiles.offsets_s[-1], 0):
+        message = f"{scenario.label}: a time under failures[].at is after the profiles' last row"
+        warnings.warn(message, InputWarning, stacklevel=2)
     manual = by_hand(chosen, grid)
     variants = [chosen] if manual.document() == chosen.document() else [chosen, manual]
     return Work(
@@ -68,7 +73,7 @@ def _with_no_other_faults(scenario: Scenario) -> Scenario:
     notes = []
     if scenario.storm or len(events) < len(scenario.events):
         notes.append(
-            "reliability takes one failure at a time, and leaves out other faults and storms"
+            "reliability takes one failure at a time, and leaves out other faults and crews"
         )
     if scenario.sweep:
         notes.append("reliability leaves out the lists under 'sweep'")

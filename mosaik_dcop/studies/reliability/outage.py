@@ -71,15 +71,13 @@ class Outages:
                 if controller.is_waiting or self._takes_every_step:
                     next_s = min(next_s, t_s + step_s)
                 demand_mw, share = self._served(state.observation)
-                if state.blinked_share is not None:
-                    yield (
-                        t_s,
-                        demand_mw,
-                        np.minimum(share - state.blinked_share, self._served(found)[1]),
-                    )
+                found_mw, found_share = self._served(found)
+                if (blinked := state.blinked_share) is not None:
+                    yield t_s, found_mw, np.minimum(share - blinked, found_share)
+                # A step has one state, but a plan acts only once its last message has arrived.
                 arrives_s = controller.plan_arrives_s
                 arrives_s = min(arrives_s, next_s) if t_s < arrives_s < t_s + step_s else t_s
-                yield arrives_s, *self._served(found)
+                yield arrives_s, found_mw, found_share
                 if t_s >= fault.until_s - 1e-6 and not controller.is_waiting:
                     return
                 yield next_s, demand_mw, share

@@ -69,7 +69,7 @@ def failures_table(study: StudyTables, most: int) -> pd.DataFrame:
     }
     if _has_priorities(study):
         table["Weighted"] = rows[_WEIGHTED].map(wording.number)
-    return pd.DataFrame(table)
+    return pd.DataFrame(table | {"By hand": rows[MANUAL + _WEIGHTED].map(wording.number)})
 
 
 def verdict(study: StudyTables) -> str:
@@ -77,10 +77,11 @@ def verdict(study: StudyTables) -> str:
     ours, manual = study.summary, study.manual
     minutes, mwh = (manual[key] - ours[key] for key in ("saidi_min", _LOST))
     subject = "Protection alone" if _is_unswitched(study) else "The agents"
+    switching = study.scenario.get("switching")
+    subject += " with the remote switches," * bool(switching and switching["remote"])
     if abs(mwh) < 1e-9 and not abs(minutes) > 1e-9:
-        switching = study.scenario.get("switching")
         hint = " No switch is remote-controlled: name some under switching.remote."
-        return f"{subject}: the same as manual switching alone." + hint * bool(
+        return f"{subject} against manual switching alone: no difference." + hint * bool(
             switching and not switching["remote"] and not _is_unswitched(study)
         )
 

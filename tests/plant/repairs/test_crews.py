@@ -158,7 +158,10 @@ def test_crews_repair_an_opendss_feeder(tmp_path):
     [
         ({"events": [job(1, line=0)]}, r"events\[0\].repair_takes needs a crew"),
         ({"crews": [], "events": [job(1, line=0)]}, r"events\[0\].repair_takes needs a crew"),
-        ({"storm": {"probability_per_km": 1, "repair_takes": "1h"}}, "storm.repair_takes needs a"),
+        (
+            {"events": [], "storm": {"probability_per_km": 1, "repair_takes": "1h"}},
+            "storm.repair_takes needs a",
+        ),
         (
             {"crews": ONE, "events": [job(1, line=0) | {"repair_after": "1h"}]},
             r"events\[0\].*repair_after or repair_takes, not both",
@@ -177,13 +180,13 @@ def test_crews_repair_an_opendss_feeder(tmp_path):
 )
 def test_bad_input_is_refused_by_name(keys, message):
     with pytest.raises(mosaik_dcop.InputError, match=message):
-        mosaik_dcop.run({"grid": "pandapower:case33bw", **keys})
+        mosaik_dcop.run({"grid": "pandapower:case33bw", "events": [job(1, line=0)], **keys})
 
 
 def test_an_order_that_names_a_sound_line_gets_a_warning():
     keys = {"crews": ONE, "repairs": {"order": [{"line": 3}]}, "controller": {"method": "none"}}
     with pytest.warns(mosaik_dcop.InputWarning, match=r"order\[0\]: line 3 has no fault"):
-        mosaik_dcop.run({"grid": "pandapower:case33bw", **keys})
+        mosaik_dcop.run({"grid": "pandapower:case33bw", "events": [job(1, line=0)], **keys})
 
 
 def test_the_energy_plan_takes_a_repaired_zone_of_several_buses_into_its_island(tmp_path):

@@ -152,7 +152,8 @@ class FeederBackend(Backend):
         require_distinct(roles)
         phases, can_form = reading.read_phases(roles, sources, switches)
         load_bus = np.array([circuit.position[unit.bus] for unit in roles.loads], int)
-        loads = assembly.weigh_loads(tables["load"], load_bus, settings.loads)
+        customers = [unit.customers for unit in roles.loads]
+        loads = assembly.weigh_loads(tables["load"], load_bus, settings.loads, customers)
         model, units = assembly.assemble(
             (reading.read_buses(circuit), branches, switches, loads, infeeds),
             tuple(map(_forming_only_if, units, can_form)),

@@ -41,6 +41,7 @@ class PowerUnit:
     """What it draws is then a store's own use, and no charge."""
     preparation: str = ""
     """The command that defines it, or that makes it do just what it is told."""
+    customers: int = 1
 
     @property
     def bus(self) -> str:
@@ -137,7 +138,8 @@ def _load(engine: Engine, element: Element) -> PowerUnit:
     loads.Name = element.name
     multiplier = engine.circuit.Solution.LoadMult if loads.Status == 0 else 1.0
     mva = complex(loads.kW, loads.kvar) * multiplier / 1e3
-    return _with_multiplier(PowerUnit(element, "load", mva, loads.IsDelta), multiplier)
+    unit = PowerUnit(element, "load", mva, loads.IsDelta, customers=max(loads.NumCust, 0))
+    return _with_multiplier(unit, multiplier)
 
 
 def _generator(engine: Engine, element: Element) -> PowerUnit:
