@@ -1,5 +1,7 @@
-"""Crews and reliability on mv_oberrhein, against `runpp`: `python -m benchmarks.recovery`."""
+"""Crews and reliability, against `runpp`: `python -m benchmarks.recovery`."""
 
+import functools
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -115,6 +117,49 @@ def crew_rows(net):
         yield seed, ordering_s, ordering_s / peer_s, planned_mwh, shortest_mwh, bound_mwh
 
 
+def against_all_orders(seed):
+    """Six faults on 33 buses, where voltages and sources bind. The agents solve each set of them.
+
+    Returns the loss of the planned order and of shortest-first, as shares of the least.
+    """
+    random, crews = np.random.default_rng(seed), 1 + seed % 2
+    lines, work = random.choice(32, 6, replace=False).tolist(), random.integers(1, 9, 6).tolist()
+    keys = {
+        "grid": "pandapower:case33bw",
+        "step": "30min",
+        "loads": [{"load": k, "priority": 10} for k in random.choice(32, 4).tolist()],
+        "sources": [{"bus": k, "p_max_mw": 0.6} for k in random.choice(33, seed % 3).tolist()],
+    }
+    events = [
+        {"at": 0, "fault": {"line": line}, "repair_takes": 1800 * steps}
+        for line, steps in zip(lines, work, strict=True)
+    ]
+    named = [{"name": number} for number in range(crews)]
+    planned = mosaik_dcop.run(keys | {"crews": named, "events": events}).repairs["index"]
+
+    @functools.cache
+    def short_mw(broken):
+        faults = [{"at": 0, "fault": {"line": line}} for line in broken]
+        steps = mosaik_dcop.run(keys | {"duration": "30min", "events": faults}).steps
+        return (steps.weighted_demand_mw - steps.weighted_served_mw)[0]
+
+    def loss(order):
+        free, ends = [0] * crews, {}
+        for line in order:
+            free[free.index(min(free))] = ends[line] = min(free) + work[lines.index(line)]
+        return sum(short_mw(tuple(k for k in lines if ends[k] > t)) for t in range(max(free)))
+
+    least = min(map(loss, itertools.permutations(lines)))
+    shortest = sorted(lines, key=lambda line: work[lines.index(line)])
+    return loss(planned) / least, loss(shortest) / least
+
+
+def small_storm_rows():
+    shares = np.array([against_all_orders(seed) for seed in range(12)]).T
+    for name, each in zip(("Planned", "Shortest first"), shares, strict=True):
+        yield name, int((each < 1.01).sum()), each.mean(), each.max()
+
+
 def study(method, repair_times):
     """Each repair time is one more kind of failure for every line."""
     net = networks.mv_oberrhein()
@@ -146,5 +191,6 @@ def reliability_rows():
 if __name__ == "__main__":
     header = "Storm", "Ordering (s)", "In runpp", "Loss (MWh)", "Shortest first", "Bound"
     print_table(header, crew_rows(networks.mv_oberrhein()))
+    print_table(("Order", "Within 1 %", "Mean", "Worst"), small_storm_rows())
     header = "Method", "Failures", "Each (s)", "In runpp", "SAIDI (min)", "By hand", "Peak (MiB)"
     print_table(header, reliability_rows())
