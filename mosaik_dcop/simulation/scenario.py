@@ -123,7 +123,7 @@ class Scenario(GridSettings):
         try:
             if self.storm:
                 drawn["events"] = (*self.events, *self._storm_faults(self.storm, backend))
-            return self.model_copy(update=drawn)._with_time_to_travel(backend, not self.storm)
+            return self.model_copy(update=drawn)._with_crews_placed(backend, not self.storm)
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from None
 
@@ -135,7 +135,8 @@ class Scenario(GridSettings):
             warnings.warn(f"{self.label}: {cause} have no effect", InputWarning, stacklevel=2)
         return faults
 
-    def _with_time_to_travel(self, backend: Backend, has_all_faults: bool) -> Self:
+    def _with_crews_placed(self, backend: Backend, has_all_faults: bool) -> Self:
+        """The grid says how long the crews' trips are, and what `repairs.order` names."""
         needs_time = self.duration is None and any(crew.s_per_km for crew in self.crews or ())
         may_warn = has_all_faults and self.repairs and self.repairs.order
         if not (needs_time or may_warn):

@@ -46,9 +46,8 @@ def prepare(scenario: Scenario) -> tuple[Work, Grid]:
         warnings.warn(message, InputWarning, stacklevel=2)
     manual = by_hand(chosen, grid)
     variants = [chosen] if manual.document() == chosen.document() else [chosen, manual]
-    return Work(
-        gather_inputs(variants, {scenario.grid: backend}), _jobs(failures, grid, chosen)
-    ), grid
+    inputs = gather_inputs(variants, {scenario.grid: backend})
+    return Work(inputs, _jobs(failures, grid, chosen)), grid
 
 
 def do_job(work: Work, job: int) -> np.ndarray:
@@ -68,12 +67,12 @@ def do_job(work: Work, job: int) -> np.ndarray:
 
 
 def _with_no_other_faults(scenario: Scenario) -> Scenario:
-    """Other events, such as a stuck switch or a dead agent, hold in every failure."""
+    """Other events, such as a stuck switch or a dead agent, come in every failure."""
     events = tuple(event for event in scenario.events if not event.fault)
     notes = []
     if scenario.storm or len(events) < len(scenario.events):
         notes.append(
-            "reliability takes one failure at a time, and leaves out other faults and crews"
+            "reliability takes one failure at a time, and leaves out other faults, storms and crews"
         )
     if scenario.sweep:
         notes.append("reliability leaves out the lists under 'sweep'")
@@ -94,7 +93,6 @@ def _jobs(failures: list[FailureMode], grid: Grid, scenario: Scenario) -> list[l
         damage = zones.assess([failure.incident], grid.model.normal)
         hit = np.r_[damage.bus_faulted, damage.branch_faulted, damage.source_failed]
         link = number if scenario.controller.communication.fault_cuts_link else None
-        alike[np.flatnonzero(hit).tobytes(), link, failure.repair_s, failure.times_s].append(
-            failure
-        )
+        key = np.flatnonzero(hit).tobytes(), link, failure.repair_s, failure.times_s
+        alike[key].append(failure)
     return list(alike.values())
