@@ -1,1 +1,0 @@
-"""The rows of the table that `python -m benchmarks` prints, one module for each kind of work."""
