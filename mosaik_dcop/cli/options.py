@@ -1,6 +1,9 @@
 """Options that several commands share."""
 
 import itertools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +11,8 @@ import typer
 
 from mosaik_dcop.errors import InputError
 from mosaik_dcop.readers.documents import parse_value
+
+_RESULTS = Path("results")
 
 ScenarioArgument = Annotated[
     str, typer.Argument(help="A scenario file, or the name of a bundled scenario.")
@@ -33,9 +38,27 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
     return parsed
 
 
-def default_folder(name: str, force: bool) -> Path:
-    """`results/NAME`. If that exists and may not be replaced, `results/NAME-2`, and so on."""
-    folder, numbers = Path("results", name), itertools.count(2)
-    while folder.exists() and not force:
-        folder = folder.with_name(f"{name}-{next(numbers)}")
-    return folder
+@contextmanager
+def output_folder(out: Path | None, name: str, force: bool) -> Iterator[Path]:
+    """`out`, or `results/NAME`. If that exists and may not be replaced, `results/NAME-2`, ...
+
+    A new folder is made at once, so that commands that run side by side each get their own.
+    """
+    folder, numbers = out or _RESULTS / name, itertools.count(2)
+    if out or force or (os.path.lexists(_RESULTS) and not _RESULTS.is_dir()):
+        yield folder  # the writer names a file that is in the way
+        return
+    had_results = _RESULTS.exists()
+    while True:
+        try:
+            folder.mkdir(parents=True)
+            break
+        except FileExistsError:
+            folder = folder.with_name(f"{name}-{next(numbers)}")
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):  # only an empty folder goes
+            folder.rmdir()
+            if not had_results:
+                _RESULTS.rmdir()

@@ -9,7 +9,7 @@ from mosaik_dcop.cli.options import (
     ForceOption,
     ScenarioArgument,
     SetOption,
-    default_folder,
+    output_folder,
     parse_settings,
 )
 from mosaik_dcop.cli.terminal import progress
@@ -32,13 +32,15 @@ def run(
     from mosaik_dcop.results.folder import unfinished_run
     from mosaik_dcop.simulation.run import run as run_to_results
 
-    out = out or default_folder(checked.path.stem, force)
-    try:
-        with progress(checked.steps) as advance:
-            outcome = run_to_results(checked, out, force=force, on_step=advance)
-    except KeyboardInterrupt:
-        if folder := unfinished_run(out):
-            typer.echo(f"Stopped. The steps so far are in {folder}, marked incomplete.", err=True)
-        raise
+    with output_folder(out, checked.path.stem, force) as out:
+        try:
+            with progress(checked.steps) as advance:
+                outcome = run_to_results(checked, out, force=force, on_step=advance)
+        except KeyboardInterrupt:
+            if folder := unfinished_run(out):
+                typer.echo(
+                    f"Stopped. The steps so far are in {folder}, marked incomplete.", err=True
+                )
+            raise
     print_story(outcome)
     print(f"\nResults are in {out}")

@@ -109,3 +109,32 @@ def test_solve_prints_any_name_on_an_ascii_terminal(cli, tmp_path, monkeypatch):
 def test_inspect_counts_breakers_remote_switches_and_failures(cli):
     out = " ".join(cli("inspect", "rbts-2")[1].split())
     assert "breakers 26 remote 9 failures 56 possible, 2 a year" in out
+
+
+def test_a_study_that_starts_while_another_runs_gets_its_own_folder(cli, tmp_path, monkeypatch):
+    from mosaik_dcop.studies.reliability import cases
+
+    prepare, codes = cases.prepare, []
+
+    def start_another(scenario):
+        monkeypatch.setattr(cases, "prepare", prepare)
+        codes.append(cli("reliability", "rbts-2", "--workers", "1")[0])
+        return prepare(scenario)
+
+    monkeypatch.setattr(cases, "prepare", start_another)
+    codes.append(cli("reliability", "rbts-2", "--workers", "1")[0])
+    assert codes == [0, 0]
+    written = sorted(path.parent.name for path in tmp_path.glob("results/*/reliability.json"))
+    assert written == ["rbts-2-reliability", "rbts-2-reliability-2"]
+
+
+def test_a_refused_command_leaves_no_default_folder(cli, tmp_path):
+    assert cli("reliability", "rbts-2", "--workers", "0")[0] == 2
+    assert not (tmp_path / "results").exists()
+
+
+def test_a_file_in_the_place_of_the_default_folder_is_named(cli, tmp_path):
+    (tmp_path / "results").write_text("mine", encoding="utf-8")
+    code, _, error = cli("run", "storm")
+    assert code == 2
+    assert "results is a file, not a folder" in error

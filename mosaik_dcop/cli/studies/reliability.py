@@ -11,7 +11,7 @@ from mosaik_dcop.cli.options import (
     ScenarioArgument,
     SchedulerOption,
     SetOption,
-    default_folder,
+    output_folder,
     parse_settings,
 )
 from mosaik_dcop.cli.printing import progress_callback, show, show_frame, show_title
@@ -39,8 +39,10 @@ def reliability(
     from mosaik_dcop.studies.reliability import reliability as studies
     from mosaik_dcop.studies.reliability import report
 
-    out = out or default_folder(f"{checked.path.stem}-reliability", force)
-    with progress_callback() as on_progress:
+    with (
+        output_folder(out, f"{checked.path.stem}-reliability", force) as out,
+        progress_callback() as on_progress,
+    ):
         study = studies.reliability(
             checked, out, workers=workers, scheduler=scheduler, force=force, on_failure=on_progress
         )

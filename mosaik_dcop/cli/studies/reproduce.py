@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from mosaik_dcop.cli.options import ForceOption, default_folder
+from mosaik_dcop.cli.options import ForceOption, output_folder
 from mosaik_dcop.cli.printing import progress_callback
 from mosaik_dcop.errors import InputError, MosaikDcopError
 
@@ -28,8 +28,7 @@ def reproduce(
     papers = study.papers_named(paper)
     if quick and full:
         raise InputError("give --quick or --full, not both")
-    out = out or default_folder("reproduction", force)
-    with progress_callback() as on_job:
+    with output_folder(out, "reproduction", force) as out, progress_callback() as on_job:
         pages = study.reproduce(
             papers, out, "quick" if quick else "full" if full else "default", force, workers, on_job
         )

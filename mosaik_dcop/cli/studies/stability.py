@@ -9,7 +9,7 @@ from mosaik_dcop.cli.options import (
     ForceOption,
     ScenarioArgument,
     SetOption,
-    default_folder,
+    output_folder,
     parse_settings,
 )
 from mosaik_dcop.cli.printing import progress_callback, show, show_frame, show_title
@@ -38,18 +38,18 @@ def stability(
     from mosaik_dcop.studies.stability import report
     from mosaik_dcop.studies.stability.stability import run_test, write_tables
 
-    out = out or default_folder(f"{checked.path.stem}-stability", force)
-    earlier_manifest(out, "stability-test", force)
-    with progress_callback() as on_progress:
-        test = run_test(checked, runs, limit_hz, on_progress, open_loop)
-    show_title(checked.path.stem, report.describe_test(test))
-    notes = report.remarks(test)
-    if test.verdict != "not tested":
-        show_frame(report.overview(test))
-        notes = [report.EXPLANATION, *report.relief(test), *notes]
-    show("\n" + "\n".join(notes) + "\n" * bool(notes))
-    show(report.conclusion(test))
-    earlier_manifest(out, "stability-test", force)  # someone else may have written there meanwhile
-    write_tables(test, out)
-    report.write_report(test, out / REPORT)
+    with output_folder(out, f"{checked.path.stem}-stability", force) as out:
+        earlier_manifest(out, "stability-test", force)
+        with progress_callback() as on_progress:
+            test = run_test(checked, runs, limit_hz, on_progress, open_loop)
+        show_title(checked.path.stem, report.describe_test(test))
+        notes = report.remarks(test)
+        if test.verdict != "not tested":
+            show_frame(report.overview(test))
+            notes = [report.EXPLANATION, *report.relief(test), *notes]
+        show("\n" + "\n".join(notes) + "\n" * bool(notes))
+        show(report.conclusion(test))
+        earlier_manifest(out, "stability-test", force)  # someone may have written there meanwhile
+        write_tables(test, out)
+        report.write_report(test, out / REPORT)
     print(f"\nThe plots are in {out / REPORT}")
