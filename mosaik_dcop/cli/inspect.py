@@ -12,7 +12,10 @@ from mosaik_dcop.errors import first_few
 from mosaik_dcop.readers.bundled import bundled
 
 if TYPE_CHECKING:
+    from mosaik_dcop.plant.backends.interface import Backend
+    from mosaik_dcop.plant.plant import Plant
     from mosaik_dcop.protocol import GridModel, Observation
+    from mosaik_dcop.simulation.scenario import Scenario
 
 _LISTED = 12
 
@@ -36,7 +39,6 @@ def inspect(
 
     from mosaik_dcop.controller.controller import Controller
     from mosaik_dcop.results.wording import counted
-    from mosaik_dcop.simulation.failures import list_failures
     from mosaik_dcop.simulation.runner import blaming, build_plant, load_grid
 
     backend = load_grid(scenario)
@@ -45,17 +47,9 @@ def inspect(
     plant = build_plant(scenario, backend)
     with blaming(scenario):
         Controller(plant.model, scenario.controller)
-        length_km = backend.exposure().line_length_km
-        failures = list_failures(scenario.failures or (), plant.grid, length_km)
-    healthy, gear, more = plant.observe(), plant.switchgear, []
-    if scenario.switching:
-        more += [("breakers", f"{gear.is_breaker.sum()}"), ("remote", f"{gear.is_remote.sum()}")]
-    if scenario.crews:
-        more.append(("crews", f"{len(scenario.crews)}"))
-    if failures:
-        per_year = sum(each.per_year for each in failures)
-        more.append(("failures", f"{len(failures)} possible, {per_year:.3g} a year"))
-    _print_elements(plant.model, scenario.grid, more)
+        recovery = _recovery_rows(scenario, plant, backend)
+    healthy = plant.observe()
+    _print_elements(plant.model, scenario.grid, recovery)
     _print_sources(plant.model, healthy)
     _print_power_flow(plant.model, healthy)
     if is_scenario:
@@ -64,6 +58,22 @@ def inspect(
             f"{counted(len(scenario.events), 'event')}{of_storm}, "
             f"method {scenario.controller.method}."
         )
+
+
+def _recovery_rows(
+    scenario: "Scenario", plant: "Plant", backend: "Backend"
+) -> list[tuple[str, str]]:
+    from mosaik_dcop.simulation.failures import list_failures
+
+    gear, rates, rows = plant.switchgear, scenario.failures, []
+    if scenario.switching:
+        rows += [("breakers", f"{gear.is_breaker.sum()}"), ("remote", f"{gear.is_remote.sum()}")]
+    if scenario.crews:
+        rows.append(("crews", f"{len(scenario.crews)}"))
+    if rates and (failures := list_failures(rates, plant.grid, backend.exposure().line_length_km)):
+        per_year = sum(each.per_year for each in failures)
+        rows.append(("failures", f"{len(failures)} possible, {per_year:.3g} a year"))
+    return rows
 
 
 def _print_elements(model: "GridModel", title: str, more: list[tuple[str, str]]) -> None:

@@ -22,7 +22,7 @@ from mosaik_dcop.plant.plant import Plant
 from mosaik_dcop.results.folder import check_writable
 from mosaik_dcop.results.step_rows import served_mw
 from mosaik_dcop.simulation.recorder import Recording
-from mosaik_dcop.simulation.scenario import Scenario
+from mosaik_dcop.simulation.scenario import Scenario, last_step_s
 from mosaik_dcop.simulation.wiring import add_controller, record
 
 Starters = Mapping[str, Mapping[str, Any]]
@@ -56,8 +56,7 @@ def build_plant(scenario: Scenario, backend: Backend) -> Plant:
 def _check_forecast(scenario: Scenario) -> None:
     """The plant does not know when the run ends, and would refuse a short file only there."""
     if scenario.forecast and (spec := scenario.forecast.profiles):
-        last_s = (scenario.steps - 1) * scenario.step
-        read_forecast(spec, scenario.path.parent, scenario.start, last_s)
+        read_forecast(spec, scenario.path.parent, scenario.start, last_step_s(scenario))
 
 
 def run_scenario(

@@ -128,9 +128,9 @@ class Scenario(GridSettings):
             raise InputError(f"{self.label}: {error}") from None
 
     def _storm_faults(self, storm: StormSettings, backend: Backend) -> list[Event]:
-        faults, last_s = draw_faults(storm, backend, self.seed), (self.steps - 1) * self.step
-        late = sum(offset_s(each.at, self.start, "storm") > last_s + 1e-6 for each in faults)
-        if late and storm.wind and self.duration:
+        faults = draw_faults(storm, backend, self.seed)
+        times_s = (offset_s(each.at, self.start, "storm") for each in faults)
+        if storm.wind and self.duration and max(times_s, default=0) > last_step_s(self) + 1e-6:
             cause = "the wind is still crossing the grid when the run ends, and its later faults"
             warnings.warn(f"{self.label}: {cause} have no effect", InputWarning, stacklevel=2)
         return faults
@@ -177,6 +177,10 @@ class Scenario(GridSettings):
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 
+def last_step_s(scenario: Scenario) -> float:
+    return (scenario.steps - 1) * scenario.step
+
+
 def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read and check a scenario. Its grid is not loaded yet.
 
@@ -218,7 +222,7 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
         warnings.warn(f"{path}: {cause}", InputWarning, stacklevel=2)
     checked._label = str(path)
     checked._path = scenario.path if isinstance(scenario, Scenario) else path.absolute()
-    last_step_s = (checked.steps - 1) * checked.step
+    last_s = last_step_s(checked)
     try:
         offsets_s = checked.event_offsets_s()
     except InputError as error:
@@ -227,14 +231,14 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     late = [
         k
         for k, (event, at_s) in enumerate(zip(checked.events, offsets_s, strict=True))
-        if at_s > last_step_s + 1e-6 + checked.step * bool(event.agent_down or event.link_down)
+        if at_s > last_s + 1e-6 + checked.step * bool(event.agent_down or event.link_down)
     ]
     if late:
         message = f"{path}: events[{late[0]}] comes after the last step and has no effect"
         warnings.warn(
             message + f", like {len(late) - 1} more" * (len(late) > 1), InputWarning, stacklevel=2
         )
-    if checked.duration and checked.storm and checked.storm.at > last_step_s + 1e-6:
+    if checked.duration and checked.storm and checked.storm.at > last_s + 1e-6:
         raise InputError(f"{path}: storm.at comes after the last step")
     return checked
 
